@@ -1,0 +1,49 @@
+"""One description for colcon and pip. Humble's setuptools reads no [project] table."""
+
+from glob import glob
+
+from setuptools import find_packages, setup
+
+PACKAGE = "snl_registration"
+
+setup(
+    name=PACKAGE,
+    version="0.1.0",
+    description="Positions of a fleet or sensor network from node-to-node ranges and GPS anchors",
+    license="Apache-2.0",
+    maintainer="Snlregistration maintainers",
+    maintainer_email="maintainers@users.noreply.snlregistration.example",
+    python_requires=">=3.10",
+    packages=find_packages(include=[PACKAGE, f"{PACKAGE}.*"]),
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{PACKAGE}"]),
+        (f"share/{PACKAGE}", ["package.xml"]),
+        (f"share/{PACKAGE}/launch", glob("launch/*.launch.py")),
+        (f"share/{PACKAGE}/config", glob("config/*.yaml") + glob("config/*.rviz")),
+        (f"share/{PACKAGE}/config/presets", glob("config/presets/*.yaml")),
+    ],
+    install_requires=[
+        "matplotlib>=3.5",
+        "networkx>=2.4",
+        "numpy>=1.21",
+        "pyproj>=3.3",
+        "PyYAML>=5.4",
+        "scipy>=1.8",
+    ],
+    extras_require={
+        "bag": ["rosbags"],
+        "radio": ["pyserial"],
+        "xlsx": ["openpyxl"],
+        "benchmark": ["cvxpy", "gtsam"],
+        "test": ["cvxpy", "hypothesis", "openpyxl", "pyserial", "pytest", "rosbags"],
+    },
+    entry_points={
+        "console_scripts": [
+            f"snl = {PACKAGE}.cli.main:main",
+            f"snl_localizer = {PACKAGE}.ros.localizer:main",
+            f"snl_radio = {PACKAGE}.ros.radio_driver:main",
+            f"snl_simulator = {PACKAGE}.ros.simulator:main",
+        ]
+    },
+    zip_safe=False,
+)
