@@ -1,0 +1,58 @@
+"""What the decoders of all radios share."""
+
+import math
+import re
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+MAX_LINE = 1024  # bytes: several times the longest report of any radio here
+
+_LINE_END = re.compile(rb"[\r\n]")
+
+
+class Reading(NamedTuple):
+    """One range, in metres."""
+
+    source: str
+    target: str
+    range: float
+    sigma: float = math.nan
+
+
+class Decoder(ABC):
+    """One connection's worth of a radio's format. It does no input or output and has no clock.
+
+    The readings do not depend on how the bytes are cut into chunks.
+    """
+
+    baud = 115_200
+
+    def __init__(self) -> None:
+        self.corrupt = 0  # reports that were recognised as such, but could not be used
+        self.pending = b""  # the start of a report; its length is bounded
+
+    @abstractmethod
+    def feed(self, data: bytes) -> list[Reading]:
+        """The readings that these bytes complete."""
+
+    def command(self, now: float) -> bytes:
+        """What to send to the radio at this time, in seconds. To be called often."""
+        return b""
+
+    def advice(self) -> str:
+        """What to try when bytes arrive but no readings come of them."""
+        return "check the format and the baud rate"
+
+
+class LineDecoder(Decoder):
+    """A format of text lines. Of a line that is too long, only the end is kept."""
+
+    def feed(self, data: bytes) -> list[Reading]:
+        *lines, rest = _LINE_END.split(self.pending + data)
+        self.pending = rest[-MAX_LINE:]
+        texts = (line[-MAX_LINE:].decode(errors="replace") for line in lines)
+        return [reading for text in texts for reading in self.decode(text.strip())]
+
+    @abstractmethod
+    def decode(self, line: str) -> list[Reading]:
+        """The readings of one line, which may be empty or start with noise."""
