@@ -20,22 +20,21 @@ setup(
         (f"share/{PACKAGE}", ["package.xml"]),
         (f"share/{PACKAGE}/launch", glob("launch/*.launch.py")),
         (f"share/{PACKAGE}/config", glob("config/*.yaml") + glob("config/*.rviz")),
-        (f"share/{PACKAGE}/config/presets", glob("config/presets/*.yaml")),
     ],
     install_requires=[
         "matplotlib>=3.5",
         "networkx>=2.4",
         "numpy>=1.21",
+        "openpyxl>=3.0",
         "pyproj>=3.3",
+        "pyserial>=3.5",
         "PyYAML>=5.4",
         "scipy>=1.8",
     ],
     extras_require={
         "bag": ["rosbags"],
-        "radio": ["pyserial"],
-        "xlsx": ["openpyxl"],
         "benchmark": ["cvxpy", "gtsam"],
-        "test": ["cvxpy", "hypothesis", "openpyxl", "pyserial", "pytest", "rosbags"],
+        "test": ["cvxpy", "hypothesis", "pytest", "rosbags"],
     },
     entry_points={
         "console_scripts": [

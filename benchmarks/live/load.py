@@ -1,0 +1,66 @@
+"""The rate and latency that the node holds under three loads."""
+
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.live.parties import DATUM, RANGE_TOPICS, Listener, Talker, family, rmse, ros_node
+from snl_registration.ros.isolation import node_command, running
+from snl_registration.simulation.fleet import Fleet
+
+WARM_UP = 12  # s for discovery and the first solve
+HELD = 0.95  # of the rate asked for, and of the robots
+CASES = (
+    ("100 robots, clouds", 10, Fleet(100, 8, blocked=0.05), False),
+    ("1,000 nodes, clouds", 2, Fleet(950, 50, blocked=0.05, link_rate=2), False),
+    ("40 nodes, a Range topic a link", 5, Fleet(36, 4, blocked=0.05, radius=99, link_rate=4), True),
+)
+
+
+def run(seconds):
+    print(
+        "| Load | Ranges/s | Taken | Solves/s (asked) | Latency p50 / p95 / p99 (ms) | Localized "
+        "| RMSE (m) | CPU: node, solver |\n|---|---|---|---|---|---|---|---|"
+    )
+    verdicts = [measure(*case, seconds) for case in CASES]
+    return all(verdicts)
+
+
+def measure(name, rate, fleet, singly, seconds):
+    command = node_command("localizer", datum=DATUM, rate=rate, range_topics=RANGE_TOPICS)
+    with running(command) as localizer, ros_node("benchmark") as (node, spin):
+        start = time.time()
+        talker = Talker(node, fleet, start, singly=np.full(fleet.anchors.stop, singly))
+        listener = Listener(node, fleet, start)
+
+        def totals():
+            spin(2.2)  # in silence, so that the diagnostics count all that was sent
+            return np.array([talker.sent, int(listener.diagnostics["ranges accepted"])])
+
+        spin(WARM_UP * (1 + singly), talker)
+        before = totals()
+        spin(3, talker)
+        listener.outputs.clear()
+        sent, used = talker.sent, cpu_seconds(localizer.pid)
+        spin(seconds, talker)
+        outputs, cpu = list(listener.outputs), (cpu_seconds(localizer.pid) - used) / seconds
+        flow = (talker.sent - sent) / seconds
+        sent, taken = totals() - before
+
+    latency = np.percentile([1e3 * output.latency for output in outputs] or np.nan, [50, 95, 99])
+    share = np.mean([len(output.robots) for output in outputs] or 0) / len(fleet.robots)
+    print(
+        f"| {name} | {flow:,.0f} | {taken / sent:.2%} | {len(outputs) / seconds:.1f} ({rate}) "
+        f"| {' / '.join(f'{each:.0f}' for each in latency)} | {share:.1%} | {rmse(outputs):.3f} "
+        f"| {', '.join(f'{each:.0%}' for each in cpu)} |",
+        flush=True,
+    )
+    held = len(outputs) >= HELD * rate * seconds and share >= HELD
+    return held and taken >= 0.999 * sent and flow >= 3000
+
+
+def cpu_seconds(pid):
+    fields = [Path(f"/proc/{each}/stat").read_text().split(")")[1].split() for each in family(pid)]
+    return np.array([int(each[11]) + int(each[12]) for each in fields]) / os.sysconf("SC_CLK_TCK")

@@ -1,0 +1,16 @@
+"""Ids are any text; names of topics and frames are not."""
+
+import re
+
+_LEGAL = re.compile(r"(?!id_)[A-Za-z](_?[A-Za-z0-9])*")
+
+
+def topic_token(node: str) -> str:
+    """The id if it is legal in a topic's name, else `id_` and the id with bytes escaped as `xHH`.
+
+    Two ids never get the same token: `7` is `id_7`, and `rover-1` is `id_roverx2d1`.
+    """
+    if _LEGAL.fullmatch(node):
+        return node
+    escaped = re.sub(rb"[^A-Za-wyz0-9]", lambda byte: b"x%02x" % byte[0][0], node.encode())
+    return f"id_{escaped.decode()}"

@@ -1,0 +1,114 @@
+"""Turns a parameter's value into a setting. Each raises ValueError with what was expected."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+Parser = Callable[[Any], Any]
+
+
+def number(low: float, high: float) -> Parser:
+    def parse(value: Any) -> float:
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise ValueError("a number")
+        if not low <= value <= high:
+            raise ValueError(f"from {low:g} to {high:g}")
+        return float(value)
+
+    return parse
+
+
+def integer(low: int, high: int) -> Parser:
+    def parse(value: Any) -> int:
+        if not number(low, high)(value).is_integer():
+            raise ValueError("a whole number")
+        return int(value)
+
+    return parse
+
+
+def number_or(word: str) -> Parser:
+    """A length, or None for the word."""
+
+    def parse(value: Any) -> float | None:
+        if value == word:
+            return None
+        if isinstance(value, bool | str):
+            raise ValueError(f"a number or '{word}'")
+        return float(number(-1e6, 1e6)(value))
+
+    return parse
+
+
+def choice(*words: str) -> Parser:
+    def parse(value: Any) -> str:
+        if value not in words:
+            raise ValueError(" or ".join(map(repr, words)))
+        return str(value)
+
+    return parse
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("text (put it in quotes, or ROS reads ids such as 0837 as numbers)")
+    return value
+
+
+def texts(value: Any) -> tuple[str, ...]:
+    """A list of texts, or one alone. Empty ones are skipped, since ROS has no empty list."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return tuple(item for item in map(text, items) if item)
+
+
+def frame(value: Any) -> str:
+    if not text(value) or value.startswith("/"):
+        raise ValueError("a frame's name, without a leading slash")
+    return str(value)
+
+
+def pattern(*groups: str) -> Parser:
+    """A regular expression with these named groups, or "" for one that matches nothing."""
+
+    def parse(value: Any) -> str:
+        try:
+            named = re.compile(text(value)).groupindex
+        except re.error as error:
+            raise ValueError(f"a regular expression ({error})") from error
+        if value and not named.keys() >= set(groups):
+            raise ValueError("a pattern with " + " and ".join(f"(?P<{g}>...)" for g in groups))
+        return str(value)
+
+    return parse
+
+
+def place(value: Any) -> tuple[float, float, float] | None:
+    """Latitude, longitude and optionally altitude, as a list or in one text."""
+    if value in ("", []):
+        return None
+    expected = "[latitude, longitude, altitude] in degrees and metres"
+    try:
+        numbers = [float(v) for v in (value.split(",") if isinstance(value, str) else value)]
+        latitude, longitude, altitude = numbers if len(numbers) != 2 else [*numbers, 0.0]
+    except (TypeError, ValueError) as error:
+        raise ValueError(expected) from error
+    if not (abs(latitude) <= 90 and abs(longitude) <= 180 and math.isfinite(altitude)):
+        raise ValueError(expected)
+    return latitude, longitude, altitude
+
+
+def lengths_by_id(value: Any) -> dict[str, float]:
+    lengths = {}
+    for entry in texts(value):
+        node, _, length = entry.rpartition("=")
+        if not node.strip() or not re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)\s*", length):
+            raise ValueError('a list such as ["rover1=0.3"]')
+        lengths[node.strip()] = float(length)
+    return lengths

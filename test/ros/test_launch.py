@@ -1,0 +1,69 @@
+"""The launch files under the real `launch`, with this checkout's nodes."""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from sensor_msgs.msg import MultiDOFJointState
+
+from snl_registration.ros.scoring import Scorer, rmse
+from support.field import Field
+from support.ros import Process
+from support.square import N, anchors_file
+
+pytest.importorskip("ros2launch", reason="`ros2 launch` is not installed")
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def launch(ros, monkeypatch):
+    """Runs `ros2 launch snl_registration ...` on the layout that colcon installs."""
+    prefix = ros.folder / "install"
+    index, programs = prefix / "share/ament_index/resource_index/packages", prefix / "lib"
+    for folder in ("launch", "config"):
+        shutil.copytree(ROOT / folder, prefix / "share/snl_registration" / folder)
+    shutil.copytree(ROOT / "resource", index)
+    (programs / "snl_registration").mkdir(parents=True)
+    for module in ("localizer", "simulator"):
+        program = programs / "snl_registration" / f"snl_{module}"
+        program.write_text(
+            f'#!/bin/sh\nexec "{sys.executable}" -m snl_registration.ros.{module} "$@"'
+        )
+        program.chmod(0o755)
+    others = os.environ.get("AMENT_PREFIX_PATH", sys.prefix)
+    monkeypatch.setenv("AMENT_PREFIX_PATH", f"{prefix}{os.pathsep}{others}")
+
+    def start(*arguments):
+        command = [shutil.which("ros2") or f"{sys.prefix}/bin/ros2", "launch", "snl_registration"]
+        ros.processes.append(Process([*command, *arguments], ros.folder / "launch.log"))
+        return ros.processes[-1]
+
+    return start
+
+
+def test_the_localizer_launches_in_a_namespace(ros, launch):
+    process = launch(
+        "localizer.launch.py", "namespace:=fleet", f"anchors_file:={anchors_file(ros.folder)}"
+    )
+    ros.wait_for_positions({"N": N}, each=Field(ros), topic="/fleet/named_poses")
+    assert process.stop() == 0
+    assert "finished cleanly" in process.output
+
+
+def test_a_missing_parameter_file_stops_the_launch(ros, launch):
+    process = launch("localizer.launch.py", "params_file:=absent.yaml")
+    assert process.popen.wait(60) != 0
+    assert "absent.yaml" in process.output
+
+
+def test_the_demo_launches_a_fleet_that_is_localized(ros, launch):
+    process = launch("demo.launch.py", "rviz:=false")
+    scorer = Scorer(ros.node, robots=20)
+    heard = ros.collect(MultiDOFJointState, "named_poses")
+    ros.wait(lambda: len(scorer.scores) > 20 and len(heard[-1].joint_names) == 24)
+    assert rmse(scorer.scores[-10:]) < 0.3
+    assert process.stop() == 0
+    assert process.output.count("finished cleanly") == 2
