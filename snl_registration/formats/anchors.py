@@ -93,7 +93,7 @@ def write_anchors(path: PathLike, anchors: Anchors) -> None:
     if str(path).lower().endswith((".yaml", ".yml")):
         write_whole(path, _as_yaml(header, rows))
     else:
-        write_rows(path, [header, *rows])
+        write_rows(path, header, rows)
 
 
 def read_heights(path: PathLike, encoding: str | None = None) -> dict[str, float]:

@@ -19,13 +19,18 @@ def clean(cell: str) -> str:
 
 
 def parse_id(cell: str) -> str:
-    """The id in a cell; empty if there is none. Undoes `guard`. Raises ValueError."""
+    """The id in a cell; empty if there is none. Raises ValueError."""
     text = clean(cell)
     if len(text) > MAX_ID:
         raise ValueError(f"an id is longer than {MAX_ID} characters")
     if any(unicodedata.category(character) == "Cc" for character in text):
         raise ValueError(f"the id {text!r} holds a line break or another control character")
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    return text
+
+
+def unguard(text: str) -> str:
+    """Undo `guard`."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text[1:]) else text
 
 
 def guard(text: str) -> str:

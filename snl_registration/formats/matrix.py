@@ -12,6 +12,7 @@ from snl_registration.formats.readings import Gatherer, Ranges
 from snl_registration.formats.table import Table
 
 _LEAST_NODES = 3
+_FOOTER_ROWS = 3
 
 
 def read_matrix(document: Document) -> Ranges | None:
@@ -21,10 +22,10 @@ def read_matrix(document: Document) -> Ranges | None:
         if _is_bare(rows):
             return _read_bare(document, grid, rows[0])
         for index, (line, cells) in enumerate(rows):
-            # The corner's cell is absent where spaces separate the cells, and in files from R.
-            for header in (["", *cells], cells):
-                if _heads_matrix(header[1:], rows[index + 1 :]):
-                    return _read_labelled(document, grid, (line, header))
+            below = rows[index + 1 :]
+            header = ["", *cells] if _lacks_corner(cells, below) else cells
+            if _heads_matrix(header[1:], below):
+                return _read_labelled(document, grid, (line, header))
     return None
 
 
@@ -46,9 +47,15 @@ def _is_zero(number: str) -> bool:
     return not number.lower().partition("e")[0].strip("+-0., \t\n")
 
 
+def _lacks_corner(cells: Sequence[str], below: Sequence[Row]) -> bool:
+    """The corner's cell is absent where spaces separate the cells, and in files from R."""
+    labels_a_row = any(clean(row[0]) == clean(cells[0]) for _, row in below)
+    return labels_a_row and any(len(row) > len(cells) for _, row in below)
+
+
 def _heads_matrix(labels: Sequence[str], below: Sequence[Row]) -> bool:
     """Whether the rows below start with these labels, each once."""
-    if len(labels) < _LEAST_NODES or len(below) < _LEAST_NODES - 1:
+    if len(labels) < _LEAST_NODES or len(below) > len(labels) + _FOOTER_ROWS:
         return False
     columns = {clean(label) for label in labels}
     starts = [clean(cells[0]) for _, cells in below[: len(labels)]]

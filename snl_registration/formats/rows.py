@@ -1,5 +1,6 @@
 """Writing rows as CSV or as a workbook, with ids kept as text."""
 
+import itertools
 import math
 import re
 import sys
@@ -16,11 +17,14 @@ Cell = str | float
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
-def write_rows(path: PathLike | None, rows: Iterable[Sequence[Cell]]) -> None:
+def write_rows(
+    path: PathLike | None, header: Sequence[str], body: Iterable[Sequence[Cell]]
+) -> None:
     """Write a workbook if `path` ends in .xlsx, else UTF-8 CSV; None is standard output.
 
     A number that is not finite leaves its cell empty.
     """
+    rows = itertools.chain([header], body)
     if path is None or str(path) == "-":
         sys.stdout.flush()
         sys.stdout.buffer.writelines(map(_csv_line, rows))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from snl_registration.core.errors import InputError
 from snl_registration.formats.columns import Column, Heading, words_of
 from snl_registration.formats.grid import Grid, Row
-from snl_registration.formats.ids import parse_id
+from snl_registration.formats.ids import parse_id, unguard
 from snl_registration.formats.numbers import METRES, Numbers
 from snl_registration.formats.xlsx import DATE
 
@@ -55,7 +55,7 @@ class Table:
     def identifier(self, line: int, cell: str) -> str:
         """The id in a cell; empty if there is none."""
         try:
-            return parse_id(cell)
+            return unguard(parse_id(cell)) if self._grid.delimiter else parse_id(cell)
         except ValueError as error:
             raise self._bad_cell(line, cell, str(error)) from None
 
