@@ -1,0 +1,88 @@
+"""Array types, and the few array operations that several stages share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+NodeId = int | str
+
+
+def spans(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+    """The ranges `start .. start + count` end to end, and which range each index came from."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(owners)) + (starts - offsets(counts)[:-1])[owners], owners
+
+
+def offsets(counts: Ints) -> Ints:
+    """Where each run begins when runs of these lengths lie end to end, and then the total."""
+    result = np.zeros(len(counts) + 1, np.intp)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def run_heads(values: Ints) -> Mask:
+    """Marks the first element of each run of equal values."""
+    heads = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=heads[1:])
+    return heads
+
+
+def distinct(values: Ints) -> Ints:
+    """The distinct values, sorted. Several times faster than `np.unique` on NumPy 2."""
+    values = np.sort(values, axis=None)
+    return values[run_heads(values)]
+
+
+def sum_rows(owners: Ints, values: Floats, count: int) -> Floats:
+    """Sums (k, m) values into (count, k) by the owner of each column."""
+    return np.stack([np.bincount(owners, row, count) for row in values], axis=1)
+
+
+def sum_outer(owners: Ints, vectors: Floats, weights: Floats, count: int) -> Floats:
+    """Sums weight · v vᵀ over (d, m) vectors into (count, d, d) by owner."""
+    dim = len(vectors)
+    total = np.empty((count, dim, dim))
+    for i in range(dim):
+        weighted = weights * vectors[i]
+        for j in range(i + 1):
+            total[:, i, j] = total[:, j, i] = np.bincount(owners, weighted * vectors[j], count)
+    return total
+
+
+def along(matrices: Floats, owners: Ints, vectors: Floats) -> Floats:
+    """vᵀ M v for (d, m) vectors, each with the symmetric matrix of its owner."""
+    total: Floats = np.zeros(len(owners))
+    for i in range(len(vectors)):
+        row = matrices[:, i, i][owners] * vectors[i]
+        for j in range(i):
+            row += (2 * matrices[:, i, j])[owners] * vectors[j]
+        total += row * vectors[i]
+    return total
+
+
+def inverse(matrices: Floats) -> Floats:
+    """Inverts a stack of symmetric matrices; the 2 x 2 formula is far faster than LAPACK."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.inv(matrices)
+    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
+    result: Floats = matrices[..., ::-1, ::-1] * _SIGNS / determinant[..., None, None]
+    return result
+
+
+_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
+
+def median(values: Floats) -> float:
+    """The upper median, without the overhead of `np.median`."""
+    middle = len(values) // 2
+    return float(np.partition(values, middle)[middle])
+
+
+def mask_of(indices: Ints, size: int) -> Mask:
+    mask = np.zeros(size, bool)
+    mask[indices] = True
+    return mask

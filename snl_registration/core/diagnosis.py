@@ -1,0 +1,72 @@
+"""Recognises a fit that is bad as a whole, and names the likely cause."""
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from snl_registration.core.arrays import median
+from snl_registration.core.fit import Fit
+from snl_registration.core.geometry import spread_out
+from snl_registration.core.network import Network
+
+# How many times longer the ranges are than the anchors' coordinates suggest, and why.
+UNIT_SLIPS = (
+    (1e-3, "the ranges may be in kilometres, or the anchors in millimetres"),
+    (1e-2, "the anchors may be in centimetres"),
+    (0.0254, "the anchors may be in inches"),
+    (0.3048, "the anchors may be in feet"),
+    (3.281, "the ranges may be in feet"),
+    (10.0, "the ranges may be in decimetres"),
+    (39.37, "the ranges may be in inches"),
+    (1e2, "the ranges may be in centimetres"),
+    (1e3, "the ranges may be in millimetres"),
+    (1e5, "the anchors may be in degrees of latitude and longitude"),
+)
+# Detours and noise put the paths between anchors within this factor of their distance.
+PATH_RATIO = 2.5
+# The anchors' links fit poorly when they are off by this share of the anchors' spread or of a range.
+POOR_FIT = 0.03
+# Beyond these, the ranges say next to nothing: the share rejected, and noise over range.
+MOST_REJECTED = 0.45
+MOST_NOISE = 0.7
+
+
+def whole_fit_fault(network: Network, fit: Fit) -> str:
+    """Why nothing in the fit can be vouched for, or an empty string. `network` is as given."""
+    slip = _unit_slip(network, fit)
+    if slip:
+        return f"the ranges and the anchors disagree in scale: {slip}"
+    causes = "check the units, the ids and the dimension"
+    rejected = 1 - float(fit.accepted.mean())
+    if rejected > MOST_REJECTED:
+        return f"{rejected:.0%} of the links contradict the rest; {causes}"
+    if fit.noise.typical > MOST_NOISE:
+        return f"the ranges miss the best layout by {fit.noise.typical:.0%} of their length; {causes}"
+    return ""
+
+
+def _unit_slip(network: Network, fit: Fit) -> str:
+    """Compare paths along the links with the distances between anchors, if their links fit badly."""
+    anchors = np.flatnonzero(network.known.anchored & (network.degrees > 0))
+    points = network.known.given[anchors]
+    if len(anchors) < 2:
+        return ""
+    links = network.around(anchors)[2]
+    misfit = float(np.abs(fit.residuals[links]).mean()) + abs(fit.offset)
+    released = (network.known.anchored != fit.network.known.anchored).any()
+    if not released and misfit < POOR_FIT * min(float(points.std(axis=0).max()), 1.0):
+        return ""
+    graph = network.table.astype(float)
+    graph.data = network.flat_ranges[network.table.data - 1]
+    sources = spread_out(points, 1 if network.size > 300 else 4)
+    paths = dijkstra(graph, indices=anchors[sources])[:, anchors]
+    distances = np.linalg.norm(points[sources, None] - points, axis=2)
+    slack = 3 * np.sqrt(np.einsum("nii->n", network.known.anchor_covariances(anchors)[:, :2, :2]))
+    usable = np.isfinite(paths) & (distances > slack[sources, None] + slack)
+    if not usable.any():
+        return ""
+    ratios = paths[usable] / distances[usable]
+    ratio = float(ratios.min()) if ratios.min() > 1 else median(ratios)
+    if 1 / PATH_RATIO < ratio < PATH_RATIO:
+        return ""
+    # Paths bend, so they overstate the slip a little.
+    return min(UNIT_SLIPS, key=lambda slip: abs(np.log(ratio / slip[0] / 1.2)))[1]

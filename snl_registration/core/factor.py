@@ -1,0 +1,44 @@
+"""Factorisation of symmetric matrices, dense or sparse, behind one function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from snl_registration.core.arrays import Floats
+
+Matrix = Any  # a NumPy array or a SciPy sparse matrix
+Solver = Callable[[Floats], Floats]
+
+
+def plus_diagonal(matrix: Matrix, diagonal: Floats) -> Matrix:
+    return matrix + (sp.diags(diagonal) if sp.issparse(matrix) else np.diag(diagonal))
+
+
+def factorise(matrix: Matrix) -> Solver:
+    """A function that solves with a positive definite matrix."""
+    if sp.issparse(matrix):
+        solve: Solver = _sparse_factor(matrix).solve
+        return solve
+    factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
+    if failed:  # rounding has made it indefinite
+        return np.linalg.pinv(matrix, hermitian=True).__matmul__
+    return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
+
+
+def is_positive_definite(matrix: Matrix) -> bool:
+    """By Sylvester's law: elimination down the diagonal meets only positive pivots."""
+    if not sp.issparse(matrix):
+        return not lapack.dpotrf(matrix, lower=True, clean=False)[1]
+    try:
+        factor = _sparse_factor(matrix)
+    except RuntimeError:  # exactly singular
+        return False
+    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
+
+
+def _sparse_factor(matrix: Matrix) -> Any:
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})

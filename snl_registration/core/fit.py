@@ -1,0 +1,96 @@
+"""A layout together with how well it explains the ranges."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats, Mask, sum_outer
+from snl_registration.core.network import Network
+from snl_registration.core.noise import Loss, NoiseModel
+
+# A rival must be this many nats less likely (about 1000 to 1) to count as ruled out.
+MARGIN = 7.0
+# A rival that is better by fewer nats than this is not worth another refinement.
+WORTH_MOVING = 1.0
+# The cost of a sensor on the side that the hint forbids: decisive, unless the ranges insist.
+TRESPASS_COST = 3 * MARGIN
+# Two positions are distinct when they are this many standard deviations apart.
+DISTINCT = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    network: Network
+    positions: Floats  # (n, d)
+    offset: float
+    noise: NoiseModel
+    loss: Loss
+    lengths: Floats  # (m,)
+    gradients: Floats  # (d, m)
+    residuals: Floats  # positive where a range reads long
+    costs: Floats
+    weights: Floats
+    good: Floats  # the chance that each link is no outlier
+
+    @staticmethod
+    def of(
+        network: Network,
+        positions: Floats,
+        offset: float,
+        noise: NoiseModel,
+        loss: Loss | None = None,
+        measured: tuple[Floats, Floats] | None = None,
+    ) -> "Fit":
+        lengths, gradients = measured or network.measure(positions)
+        loss = loss or noise.loss(network, lengths)
+        residuals = network.ranges - offset - lengths
+        judged = loss.judge(residuals)
+        return Fit(network, positions, offset, noise, loss, lengths, gradients, residuals, *judged)
+
+    def moved(self, positions: Floats, offset: float | None = None) -> "Fit":
+        """Another layout under the very same loss, so that the costs compare."""
+        offset = self.offset if offset is None else offset
+        return Fit.of(self.network, positions, offset, self.noise, self.loss)
+
+    def under(self, noise: NoiseModel) -> "Fit":
+        measured = (self.lengths, self.gradients)
+        return Fit.of(self.network, self.positions, self.offset, noise, measured=measured)
+
+    @cached_property
+    def anchor_costs(self) -> Floats:
+        """For each uncertain anchor, the cost of its distance from where it was given."""
+        known = self.network.known
+        gaps = (self.positions - known.given)[known.uncertain]
+        costs: Floats = np.einsum("ni,nij,nj->n", gaps, known.precision[known.uncertain], gaps) / 2
+        return costs
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.costs.sum() + self.anchor_costs.sum())
+
+    @cached_property
+    def score(self) -> float:
+        """The cost with the side hint, by which rival layouts are ranked."""
+        known = self.network.known
+        trespassers = known.trespass(self.positions) & ~known.anchored
+        return self.cost + TRESPASS_COST * int(np.count_nonzero(trespassers))
+
+    @cached_property
+    def surprise(self) -> float:
+        """The whole negative log-likelihood, by which fits that learnt their own noise compare."""
+        outliers = len(self.costs) * np.log1p(self.loss.long + self.loss.short)
+        return self.score + float(np.log(self.loss.variances).sum() / 2 + outliers)
+
+    @cached_property
+    def accepted(self) -> Mask:
+        return self.good >= 0.5
+
+    @cached_property
+    def information(self) -> Floats:
+        """(n, d, d): what each node's links say of it, were its neighbours known exactly."""
+        first, second = self.network.ends
+        size, weights = self.network.size, self.weights
+        return sum_outer(first, self.gradients, weights, size) + sum_outer(
+            second, self.gradients, weights, size
+        )

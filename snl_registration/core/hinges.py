@@ -1,0 +1,156 @@
+"""Whether a body is fixed to the trusted one, or could swing or flip where they meet."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from snl_registration.core.arrays import Floats, Ints, Mask, distinct, mask_of
+from snl_registration.core.findings import Finding
+from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
+from snl_registration.core.geometry import (
+    Motion,
+    best_motion,
+    mirror,
+    mirror_through,
+    nearest_orthogonal,
+    principal_axes,
+    rigid_modes,
+    spread_out,
+)
+from snl_registration.core.growth import Body
+from snl_registration.core.refinement import refine
+
+# Shared nodes hold a body without more ado when they are this far from flat: as a share of their
+# extent, which bending cannot undo, and in their own standard deviations.
+STOUT_SHARE = 0.25
+STOUT_SIGMAS = 8.0
+# Random poses from which a body that hangs by links is fitted, and how many results are refined.
+POSES = 48
+POSE_STEPS = 25
+REFINED_POSES = 3
+MOST_CONTACTS = 60
+
+
+def examine_hinge(trusted: Body, nodes: Ints, spreads: Floats, thorough: bool) -> Finding:
+    """Try the other poses of the body of `nodes`; each is refitted and compared with this one."""
+    fit, dim = trusted.fit, trusted.fit.network.dim
+    inside = trusted.members[nodes]
+    own, shared = nodes[~inside], nodes[inside]
+    sure = Finding(own, spreads=spreads[~inside])
+    if len(shared) > dim:
+        extents = principal_axes(fit.positions[shared])[0]
+        blur = np.sqrt(np.einsum("nii->", trusted.spreads[shared] + spreads[inside]) / len(shared))
+        if extents[0] > max(STOUT_SHARE * extents[-1], STOUT_SIGMAS * blur / np.sqrt(len(shared))):
+            return sure
+    if not thorough:
+        return Finding()
+    owners, neighbours, links = fit.network.around(own)
+    across = trusted.members[neighbours] & ~mask_of(shared, fit.network.size)[neighbours]
+    holds = (0, dim, 2 * dim - 1, 3 * dim - 3)[min(len(shared), dim)]
+    levels = trusted.network.known.fixed[own].any() and len(own) > dim
+    if holds + np.count_nonzero(across) + 3 * levels < dim * (dim + 1) // 2:
+        return Finding()  # it can swing
+    contacts = (own[owners[across]], neighbours[across], links[across])
+    motions = list(_other_poses(trusted, own, shared, contacts))
+    return _judge(trusted, own, motions) or sure
+
+
+def _other_poses(
+    trusted: Body, own: Ints, shared: Ints, contacts: tuple[Ints, Ints, Ints]
+) -> Iterator[Motion]:
+    fit, dim = trusted.fit, trusted.fit.network.dim
+    near, far, links = contacts
+    hinge = fit.positions[shared if len(shared) >= dim else distinct(np.append(shared, far))]
+    yield mirror_through(hinge)
+    if trusted.network.known.fixed[own].any():  # known heights allow only an upright mirror
+        yield mirror(hinge.mean(axis=0), np.append(principal_axes(hinge[:, :2])[1][0], 0))
+    extents = principal_axes(hinge)[0]
+    if len(shared) < dim or (dim == 3 and extents[1] < STOUT_SHARE * extents[2]):
+        some = spread_out(fit.positions[near], MOST_CONTACTS) if len(near) else near
+        near, far = np.append(shared, near[some]), np.append(shared, far[some])
+        lengths = np.append(np.zeros(len(shared)), fit.lengths[links[some]])
+        yield from _fitted_poses(fit.positions[own], fit.positions[near], fit.positions[far], lengths)
+
+
+def _fitted_poses(points: Floats, near: Floats, far: Floats, lengths: Floats) -> list[Motion]:
+    """The best other poses of a rigid body whose `near` points keep their `lengths` from `far`."""
+    dim, centre = points.shape[1], near.mean(axis=0)
+    rng = np.random.default_rng(0)
+    turns = nearest_orthogonal(rng.standard_normal((POSES, dim, dim)))
+    shifts = far.mean(axis=0) + 0.5 * rng.standard_normal((POSES, 1, dim))
+    basis = rigid_modes(np.eye(dim))[:, :, dim:]
+    for _ in range(POSE_STEPS):
+        arms = (near - centre) @ turns
+        spans = arms + shifts - far
+        reached = np.linalg.norm(spans, axis=2, keepdims=True) + 1e-12
+        misfits = spans * (lengths[:, None] / reached - 1)
+        # A shared node is held in every direction, the end of a link only along the link.
+        units = spans / reached
+        held = np.where(lengths[:, None, None] > 0, units[..., None] * units[..., None, :], np.eye(dim))
+        modes = rigid_modes(arms.reshape(-1, dim)).reshape(*arms.shape, -1)
+        normal = np.einsum("pcik,pcil->pkl", modes, held @ modes) + 1e-3 * np.eye(modes.shape[3])
+        step = np.linalg.solve(normal, np.einsum("pcik,pci->pk", modes, misfits)[..., None])[..., 0]
+        step /= np.maximum(np.abs(step[:, dim:]).max(axis=1, keepdims=True) / 0.5, 1)
+        shifts = shifts + step[:, None, :dim]
+        turns = nearest_orthogonal(turns @ (np.eye(dim) + np.einsum("ijk,pk->pij", basis, step[:, dim:])))
+    seen, poses = [points], []
+    for pose in np.argsort((misfits**2).sum(axis=(1, 2))):
+        moved = (points - centre) @ turns[pose] + shifts[pose]
+        if min(np.abs(moved - other).max() for other in seen) > 0.3 and len(poses) < REFINED_POSES:
+            seen.append(moved)
+            poses.append(best_motion(points, moved))
+    return poses
+
+
+def _judge(trusted: Body, own: Ints, motions: list[Motion]) -> Finding | None:
+    """Refit the body in each pose, with the trusted nodes next to it free to give way.
+
+    Returns None if every pose is clearly worse or leads back to the present one.
+    """
+    fit, network = trusted.fit, trusted.network
+    rings = [own]
+    for _ in range(2):
+        neighbours = network.around(rings[-1])[1]
+        rings.append(distinct(np.append(rings[-1], neighbours[trusted.members[neighbours]])))
+    nodes = rings[2]
+    part, links = network.part(nodes)
+    rim = ~mask_of(rings[1], network.size)[nodes] & ~part.known.anchored
+    part = part.knowing(part.known.pinned(rim, fit.positions[nodes]))
+    present = Fit.of(part, fit.positions[nodes], fit.offset, fit.noise, fit.loss.take(links))
+    present = refine(present, learning=False)
+    moving = mask_of(own, network.size)[nodes, None] & ~part.known.fixed
+    finding = None
+    for motion in motions:
+        start = np.where(moving, motion(present.positions), present.positions)
+        rival = _settle(present, start)
+        kept = np.linalg.norm(rival.positions - present.positions)
+        if kept < 0.3 * np.linalg.norm(start - present.positions):
+            continue
+        if rival.score < present.score - WORTH_MOVING:
+            followers = _followers(trusted, own)
+            better = np.vstack([rival.positions, motion(fit.positions[followers])])
+            return Finding(np.append(nodes, followers), better=better)
+        if rival.score < present.score + MARGIN:
+            finding = Finding()
+    return finding
+
+
+def _settle(present: Fit, start: Floats) -> Fit:
+    """Refine from `start`, first with no outliers, so that strained links pull the pose in."""
+    loss = present.loss
+    plain = type(loss)(loss.variances / np.maximum(present.good, 1e-6), 0, 0, 0)
+    pulled = refine(Fit.of(present.network, start, present.offset, present.noise, plain), learning=False)
+    begin = min(present.moved(pulled.positions), present.moved(start), key=lambda fit: fit.cost)
+    return refine(begin, learning=False)
+
+
+def _followers(trusted: Body, own: Ints) -> Ints:
+    """The other doubtful nodes that hang more closely on this body than on the trusted one."""
+    network = trusted.fit.network
+    mine: Mask = mask_of(own, network.size)
+    hops = [
+        dijkstra(network.table, indices=np.flatnonzero(side), unweighted=True, min_only=True)
+        for side in (mine, trusted.members)
+    ]
+    return np.flatnonzero(~mine & (hops[0] < hops[1]))

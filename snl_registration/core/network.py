@@ -1,0 +1,196 @@
+"""The measurement graph with what is known of its nodes, centred and scaled.
+
+Lengths are in units of the median range, so that no constant of the solver depends on the site.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from snl_registration.core.arrays import Floats, Ints, Mask, distinct, spans
+
+# Up to this many nodes a dense table of links is faster than searching the sparse one.
+DENSE_TABLE_NODES = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """What is known of the nodes besides their ranges."""
+
+    anchored: Mask  # (n,)
+    given: Floats  # (n, d) anchors' positions and known heights; 0 elsewhere
+    fixed: Mask  # (n, d) coordinates that are exactly as given
+    precision: Floats  # (n, d, d) inverse covariance of uncertain anchors; 0 elsewhere
+    forbidden: Floats | None = None  # (d + 1,) sensors avoid the side where [x, 1] · this > 0
+
+    def take(self, nodes: Ints) -> "Knowledge":
+        rows = (self.anchored, self.given, self.fixed, self.precision)
+        return Knowledge(*(row[nodes] for row in rows), self.forbidden)  # type: ignore[call-arg]
+
+    def released(self, nodes: Ints | Mask) -> "Knowledge":
+        """The same, with these nodes' positions forgotten."""
+        anchored, fixed, precision = self.anchored.copy(), self.fixed.copy(), self.precision.copy()
+        anchored[nodes], fixed[nodes], precision[nodes] = False, False, 0
+        return replace(self, anchored=anchored, fixed=fixed, precision=precision)
+
+    def pinned(self, nodes: Mask, positions: Floats) -> "Knowledge":
+        """The same, with these nodes held where they are now."""
+        held = nodes[:, None]
+        return replace(
+            self,
+            anchored=self.anchored | nodes,
+            given=np.where(held, positions, self.given),
+            fixed=self.fixed | held,
+        )
+
+    @cached_property
+    def uncertain(self) -> Ints:
+        """The anchors that have a covariance."""
+        return np.flatnonzero(self.precision.any(axis=(1, 2)))
+
+    def anchor_covariances(self, nodes: Ints) -> Floats:
+        """(k, d, d) for these anchors; zero along exact coordinates."""
+        fixed = self.fixed[nodes]
+        held = fixed[:, :, None] * np.eye(fixed.shape[1])
+        return np.linalg.inv(self.precision[nodes] + held) - held
+
+    def trespass(self, points: Floats) -> Mask:
+        """Which of the (..., d) points lie on the side that the hint forbids."""
+        if self.forbidden is None:
+            return np.zeros(points.shape[:-1], bool)
+        beyond: Mask = points @ self.forbidden[:-1] + self.forbidden[-1] > 0
+        return beyond
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The paper's measurement graph G. Links are sorted, with the lower node first."""
+
+    ends: Ints  # (2, m)
+    ranges: Floats  # (m,)
+    sigmas: Floats  # (m,) as given; NaN where the noise must be learnt
+    rise: Floats  # (m,) known height difference that the coordinates leave out
+    blur: Floats  # (m,) known variance on top of the radio's noise, such as from motion
+    known: Knowledge
+
+    @property
+    def size(self) -> int:
+        return len(self.known.anchored)
+
+    @property
+    def dim(self) -> int:
+        return int(self.known.given.shape[1])
+
+    @cached_property
+    def table(self) -> sp.csr_matrix:
+        """Symmetric; an entry is one more than the number of the link."""
+        starts = np.searchsorted(self.ends[0], np.arange(self.size + 1))
+        numbers = np.arange(1, len(self.ranges) + 1, dtype=np.int32)
+        upper = sp.csr_matrix((numbers, self.ends[1], starts), (self.size, self.size))
+        return upper + upper.T
+
+    @cached_property
+    def degrees(self) -> Ints:
+        return np.bincount(self.ends.ravel(), minlength=self.size)
+
+    @cached_property
+    def flat_ranges(self) -> Floats:
+        """The ranges without their known rise, for the stages that only make a start."""
+        if not self.rise.any():
+            return self.ranges
+        return np.sqrt(np.maximum(self.ranges**2 - self.rise**2, 1e-4 * self.ranges**2))
+
+    @cached_property
+    def _dense_table(self) -> Ints:
+        table = np.full((self.size, self.size), -1, np.int32)
+        first, second = self.ends
+        table[first, second] = table[second, first] = np.arange(len(first))
+        return table.ravel()
+
+    def link_between(self, first: Ints, second: Ints) -> Ints:
+        """The link of each pair of nodes, or -1."""
+        if self.size <= DENSE_TABLE_NODES:
+            return self._dense_table[first * self.size + second]
+        first, second = np.broadcast_arrays(first, second)
+        if not first.size:
+            return first
+        found = np.asarray(self.table[first.ravel(), second.ravel()])
+        return found.reshape(first.shape) - 1
+
+    def around(self, nodes: Ints) -> tuple[Ints, Ints, Ints]:
+        """For every link of `nodes`: the index into `nodes`, the neighbour and the link."""
+        table = self.table
+        slots, owners = spans(table.indptr[nodes], self.degrees[nodes])
+        return owners, table.indices[slots].astype(np.intp), table.data[slots].astype(np.intp) - 1
+
+    def neighbours(self, node: int) -> Ints:
+        nodes: Ints = self.table.indices[self.table.indptr[node] : self.table.indptr[node + 1]]
+        return nodes
+
+    def with_links(self, kept: Mask) -> "Network":
+        columns = (self.ranges, self.sigmas, self.rise, self.blur)
+        ranges, sigmas, rise, blur = (column[kept] for column in columns)
+        return Network(self.ends[:, kept], ranges, sigmas, rise, blur, self.known)
+
+    def core(self, kept: Mask, needed: Ints) -> Mask:
+        """What remains when nodes with fewer links than they need are peeled off, except `kept`."""
+        remaining, degrees = np.ones(self.size, bool), self.degrees.copy()
+        weak = np.flatnonzero(~kept & (degrees < needed))
+        while len(weak):
+            remaining[weak] = False
+            touched = self.around(weak)[1]
+            np.subtract.at(degrees, touched, 1)
+            weak = distinct(touched)
+            weak = weak[remaining[weak] & ~kept[weak] & (degrees[weak] < needed[weak])]
+        return remaining
+
+    def groups(self, nodes: Ints) -> list[Ints]:
+        """The connected groups among the sorted `nodes`, largest first."""
+        if not len(nodes):
+            return []
+        labels = connected_components(self.table[nodes][:, nodes], directed=False)[1]
+        order = np.argsort(labels, kind="stable")
+        parts = np.split(nodes[order], np.cumsum(np.bincount(labels))[:-1])
+        return sorted(parts, key=len, reverse=True)
+
+    def part(self, nodes: Ints) -> tuple["Network", Ints]:
+        """The network among the sorted `nodes`, and which links it has."""
+        if len(nodes) == self.size:
+            return self, np.arange(len(self.ranges))
+        owners, neighbours, links = self.around(nodes)
+        row_of = np.full(self.size, -1)
+        row_of[nodes] = np.arange(len(nodes))
+        others = row_of[neighbours]
+        kept = np.flatnonzero(others > owners)
+        links = links[kept]
+        columns = (self.ranges[links], self.sigmas[links], self.rise[links], self.blur[links])
+        ends = np.array([owners[kept], others[kept]])
+        return Network(ends, *columns, self.known.take(nodes)), links
+
+    def knowing(self, known: Knowledge) -> "Network":
+        network = replace(self, known=known)
+        shared = ("table", "degrees", "_dense_table")
+        vars(network).update((name, vars(self)[name]) for name in shared if name in vars(self))
+        return network
+
+    @cached_property
+    def ungrounded(self) -> "Network":
+        """The same links, with nothing known of any node."""
+        return self.knowing(replace(self.known.released(np.arange(self.size)), forbidden=None))
+
+    def measure(self, positions: Floats) -> tuple[Floats, Floats]:
+        """Each link's length, and its (d, m) gradient with respect to the link's first end."""
+        columns = np.ascontiguousarray(positions.T)
+        span = columns.take(self.ends[0], axis=1)
+        span -= columns.take(self.ends[1], axis=1)
+        lengths = np.sqrt(np.einsum("im,im->m", span, span) + self._rise_squared)
+        span /= lengths
+        return lengths, span
+
+    @cached_property
+    def _rise_squared(self) -> Floats | float:
+        """Never quite zero, so that nodes at one point have a gradient of zero, not NaN."""
+        return self.rise**2 + 1e-200 if self.rise.any() else 1e-200

@@ -1,0 +1,161 @@
+"""Puts the patches into one frame: spectral start, ADMM, rounding, positions (section V)."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from snl_registration.core import admm
+from snl_registration.core.arrays import Floats, Mask
+from snl_registration.core.factor import Solver, factorise, plus_diagonal
+from snl_registration.core.geometry import (
+    best_motion,
+    nearest_orthogonal,
+    principal_axes,
+    turn_generators,
+)
+from snl_registration.core.network import Network
+from snl_registration.core.objective import Objective
+from snl_registration.core.patches import Patches
+from snl_registration.core.solution import Certificate
+
+NO_CERTIFICATE = Certificate(certified=False, iterations=0)
+
+# Anchors closer to a line or plane than this, in median ranges, make a degenerate patch.
+THINNEST_ANCHORS = 0.02
+# Keeps flexible patch systems solvable, and is far below the eigenvalues of rigid ones.
+RIDGE = 1e-8
+SPECTRAL_STEPS = 3
+DESCENT_STEPS = 12
+# The descent stops when a step gains less than this share of the objective.
+DESCENT_TOLERANCE = 1e-5
+# A warm start that is no fixed point seldom becomes one, and refinement follows anyway.
+WARM_STEPS = 15
+COLD_STEPS = 3000
+
+
+def register(
+    network: Network, patches: Patches, coordinates: Floats, start: str = "warm"
+) -> tuple[Floats, Certificate]:
+    """Positions from the main connected system of patches; NaN for the other sensors."""
+    known = network.known
+    if not len(patches):
+        return np.where(known.anchored[:, None], known.given, np.nan), NO_CERTIFICATE
+    held = _anchor_patch(network, patches)
+    kept = _main_system(patches, held)
+    objective = Objective(patches.where(kept), coordinates[kept[patches.owners]], held, known.given)
+    turns, certificate = optimal_turns(objective, start)
+    positions = objective.positions(turns)
+    if not held.any():
+        reached = known.anchored & ~np.isnan(positions[:, 0])
+        if reached.any():
+            positions = best_motion(positions[reached], known.given[reached])(positions)
+    return np.where(known.anchored[:, None], known.given, positions), certificate
+
+
+def optimal_turns(objective: Objective, start: str) -> tuple[Floats, Certificate]:
+    """The paper's Oᵀ, by ADMM from the "warm" or the "cold" start."""
+    turns = spectral_start(objective)
+    if start == "cold":
+        zero = np.zeros((objective.blocks, objective.dim, objective.dim))
+        exact = objective.turns <= admm.EXACT_ROWS
+        iterate = admm.solve(objective, turns, zero, COLD_STEPS, exact)
+        turns = round_turns(iterate.factor, objective.dim)
+    else:
+        turns = descend(objective, turns)
+        if admm.is_fixed_point(objective, turns):
+            return turns, Certificate(certified=True, iterations=1)
+        multiplier = admm.stationary_multiplier(objective, turns)
+        iterate = admm.solve(objective, turns, multiplier, WARM_STEPS, exact=False)
+        rounded = descend(objective, round_turns(iterate.factor, objective.dim))
+        turns = min(turns, rounded, key=objective.value)
+    return turns, Certificate(admm.is_fixed_point(objective, turns), iterate.steps)
+
+
+def round_turns(factor: Floats, dim: int) -> Floats:
+    """The nearest orthogonal blocks to the d strongest columns of a factor of G."""
+    return nearest_orthogonal(factor[:, :dim].reshape(-1, dim, dim)).reshape(-1, dim)
+
+
+def spectral_start(objective: Objective) -> Floats:
+    """The d lowest eigenvectors of C, by inverse iteration from the best-tied patch, rounded."""
+    dim, rows = objective.dim, objective.turns
+    size = objective.form.shape[0]
+    solve = factorise(plus_diagonal(objective.form, RIDGE * (np.arange(size) < rows)))
+    ties = objective.form.diagonal()[:rows].reshape(-1, dim).min(axis=1)
+    first = objective.blocks - 1 if objective.anchored else int(ties.argmax())
+    vectors = np.zeros((size, dim))
+    vectors[first * dim : (first + 1) * dim] = np.eye(dim)
+    for _ in range(SPECTRAL_STEPS):
+        vectors[:rows] = np.linalg.qr(solve(vectors)[:rows])[0]
+    return round_turns(vectors[:rows], dim)
+
+
+def descend(objective: Objective, turns: Floats) -> Floats:
+    """A local minimum of the rank-d problem, by Gauss-Newton on the patches' small turns."""
+    dim, generators = objective.dim, turn_generators(objective.dim)
+    gradient = objective.apply(turns)
+    value = float(np.vdot(turns, gradient))
+    solve = None
+    for _ in range(DESCENT_STEPS):
+        if value < admm.NEGLIGIBLE * objective.turns * DESCENT_TOLERANCE:
+            break
+        blocks = turns.reshape(-1, dim, dim)
+        tangents = blocks[:, None] @ generators  # (patches, ways to turn, d, d)
+        fresh = solve is None
+        solve = solve or _turn_solver(objective, tangents)
+        slope = np.einsum("bkij,bij->bk", tangents, gradient.reshape(blocks.shape))
+        step = np.einsum("bk,bkij->bij", solve(slope.ravel()).reshape(slope.shape), tangents)
+        trial = nearest_orthogonal(blocks - step).reshape(-1, dim)
+        trial_gradient = objective.apply(trial)
+        gain = value - float(np.vdot(trial, trial_gradient))
+        if gain > 0:
+            turns, gradient, value = trial, trial_gradient, value - gain
+        if (gain <= 0 and fresh) or abs(gain) < DESCENT_TOLERANCE * value:
+            break
+        if gain < 0 or np.abs(step).max() > 0.5:  # the factorisation no longer fits
+            solve = None
+    return turns
+
+
+def _turn_solver(objective: Objective, tangents: Floats) -> Solver:
+    """Solves the Gauss-Newton equations for the turns, with the shifts following them."""
+    blocks, ways, dim, _ = tangents.shape
+    size, count = objective.form.shape[0], blocks * ways
+    shifts = np.arange(size - objective.turns)
+    rows = np.arange(objective.turns).reshape(blocks, 1, dim)
+    columns = np.arange(count).reshape(blocks, ways, 1)
+    rows, columns = (index.ravel() for index in np.broadcast_arrays(rows, columns))
+    shape = (size, count + dim * len(shifts))
+    normal = 0
+    for axis in range(dim):
+        lift = objective.matrix(
+            np.append(tangents[..., axis], np.ones(len(shifts))),
+            np.append(rows, objective.turns + shifts),
+            np.append(columns, count + dim * shifts + axis),
+            shape,
+        )
+        normal = normal + lift.T @ objective.form @ lift
+    solve = factorise(plus_diagonal(normal, np.full(shape[1], 1e-6)))  # all may turn together
+    return lambda slope: solve(np.append(slope, np.zeros(shape[1] - count)))[:count]
+
+
+def _anchor_patch(network: Network, patches: Patches) -> Mask:
+    """The anchors that the patches hold, or none if those are too few or flat to be a patch."""
+    held = np.zeros(network.size, bool)
+    held[patches.nodes] = network.known.anchored[patches.nodes]
+    points = network.known.given[held]
+    sound = len(points) > network.dim and principal_axes(points)[0][0] > THINNEST_ANCHORS
+    return held & sound
+
+
+def _main_system(patches: Patches, held: Mask) -> Mask:
+    """The patches that are connected to the anchor patch, or else the largest connected set."""
+    count = len(patches)
+    system = patches + Patches.of([np.flatnonzero(held)])
+    vertices = count + 1 + len(held)
+    starts = np.append(system.starts, np.full(len(held), system.starts[-1]))
+    edges = (np.ones(len(system.nodes)), system.nodes + count + 1, starts)
+    labels = connected_components(sp.csr_matrix(edges, (vertices, vertices)), directed=False)[1]
+    main = labels[count] if held.any() else np.bincount(labels).argmax()
+    connected: Mask = labels[:count] == main
+    return connected

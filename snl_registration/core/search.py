@@ -1,0 +1,58 @@
+"""Descends from many starts at once on a small network, to find all its rival layouts."""
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats
+from snl_registration.core.fit import TRESPASS_COST
+from snl_registration.core.network import Network
+from snl_registration.core.noise import Loss
+
+# The descent begins with this much noise added, in median ranges, and sheds it stage by stage:
+# under the true noise every link of a random start would be an outlier.
+BLURS = (0.4, 0.1, 0.02, 0.0)
+STEPS_PER_STAGE = 12
+
+
+def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tuple[Floats, Floats]:
+    """The (starts, n, d) layouts that the starts lead to, and their scores.
+
+    The first start is trusted to be near a minimum already, and gets no blur.
+    """
+    known, (count, size, dim) = network.known, starts.shape
+    layouts = np.where(known.fixed, known.given, starts)
+    incidence = np.zeros((len(network.ranges), size))
+    for end, sign in zip(network.ends, (1, -1), strict=True):
+        incidence[np.arange(len(end)), end] = sign
+    nodes, axes = np.nonzero(~known.fixed)
+    signs, eye = incidence[:, nodes], np.eye(len(nodes))
+
+    def assess(layouts: Floats, loss: Loss) -> tuple[Floats, Floats, Floats, Floats]:
+        spans = incidence @ layouts
+        lengths = np.sqrt(np.einsum("smi,smi->sm", spans, spans) + network.rise**2 + 1e-200)
+        residuals = network.ranges - offset - lengths
+        costs, weights, _ = loss.judge(residuals)
+        return costs.sum(axis=1), spans / lengths[..., None], weights, residuals
+
+    for blur in BLURS:
+        extra = blur**2 * (np.arange(count) > 0)[:, None]
+        blurred = Loss(loss.variances + extra, loss.long, loss.short, loss.width)
+        state, damping = assess(layouts, blurred), np.full(count, 1e-2 if blur == BLURS[0] else 1e-4)
+        for _ in range(STEPS_PER_STAGE):
+            costs, gradients, weights, residuals = state
+            jacobian = gradients[:, :, axes] * signs
+            weighted = jacobian.swapaxes(1, 2) * weights[:, None]
+            normal = weighted @ jacobian
+            normal += (damping * np.einsum("sii->s", normal) / len(eye) + 1e-30)[:, None, None] * eye
+            trial = layouts.copy()
+            trial[:, nodes, axes] += np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0]
+            new = assess(trial, blurred)
+            better = new[0] < costs
+            layouts[better] = trial[better]
+            gains = np.abs(costs - new[0])
+            for old, fresh in zip(state, new, strict=True):
+                old[better] = fresh[better]
+            damping = np.where(better, np.maximum(damping / 5, 1e-10), damping * 10)
+            if np.count_nonzero(gains > 0.02) <= count // 16:
+                break
+    trespassers = (known.trespass(layouts) & ~known.anchored).sum(axis=1)
+    return layouts, state[0] + TRESPASS_COST * trespassers

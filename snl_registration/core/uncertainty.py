@@ -1,0 +1,71 @@
+"""Each node's covariance: the diagonal blocks of the inverse of the fit's information."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import null_space, qr
+
+from snl_registration.core.arrays import Floats, Mask
+from snl_registration.core.dissection import Dissection
+from snl_registration.core.fit import Fit
+from snl_registration.core.geometry import rigid_modes
+from snl_registration.core.refinement import offset_response
+
+# Keeps nodes that can move freely from making the matrix singular, as a share of their stiffness.
+LOOSE_RIDGE = 1e-9
+
+
+def covariances(fit: Fit, sure: Mask, offset_estimated: bool) -> Floats:
+    """(n, d, d). Where the anchors leave the frame free, it is that of the `sure` nodes."""
+    network, known = fit.network, fit.network.known
+    modes = _free_modes(fit)
+    frame = np.repeat(sure if sure.any() else np.ones_like(sure), network.dim)
+    held = known.fixed.ravel().copy()
+    if modes.shape[1]:  # hold as few coordinates as fix the frame
+        held[qr((modes * frame[:, None]).T, mode="r", pivoting=True)[1][: modes.shape[1]]] = True
+    moving = ~known.fixed.all(axis=1)
+    ends = network.ends[:, moving[network.ends].all(axis=0)]
+    dissection = Dissection(_information(fit, sure, held), fit.positions, ends)
+    free = ~held.reshape(-1, network.dim)
+    blocks = dissection.diagonal_blocks() * free[:, :, None] * free[:, None, :]
+
+    def solve(right: Floats) -> Floats:
+        columns = right.reshape(len(held), -1) * ~held[:, None]
+        return dissection.solve(columns).reshape(right.shape)
+
+    gauge = np.linalg.pinv(modes * frame[:, None]) if modes.shape[1] else modes.T
+    if modes.shape[1]:  # Baarda's S-transformation: take out the motion of the frame itself
+        spread = solve(gauge.T)
+        shaped = modes.reshape(network.size, network.dim, -1)
+        cross = shaped @ spread.reshape(shaped.shape).swapaxes(1, 2)
+        blocks += shaped @ (gauge @ spread) @ shaped.swapaxes(1, 2) - cross - cross.swapaxes(1, 2)
+    if offset_estimated:
+        response, precision = offset_response(fit, solve)
+        response -= (modes @ (gauge @ response.ravel())).reshape(response.shape)
+        blocks += response[:, :, None] * response[:, None, :] / precision
+    blocks *= ~known.fixed[:, :, None] & ~known.fixed[:, None, :]
+    return (blocks + blocks.swapaxes(1, 2)) / 2
+
+
+def _free_modes(fit: Fit) -> Floats:
+    """(n · d, k): the rigid motions that no linked anchor and no known height resists."""
+    known, linked = fit.network.known, fit.network.degrees[:, None] > 0
+    modes = rigid_modes(fit.positions - fit.positions.mean(axis=0)) * linked[:, :, None]
+    resisted = modes[(known.fixed | known.anchored[:, None]) & linked]
+    if len(resisted):
+        modes = modes @ null_space(np.linalg.qr(resisted, mode="r"), rcond=1e-7)
+    return modes.reshape(fit.positions.size, -1)
+
+
+def _information(fit: Fit, sure: Mask, held: Mask) -> sp.csr_matrix:
+    """Jᵀ W J and the anchors' precisions, with the identity on the held coordinates."""
+    network, dim = fit.network, fit.network.dim
+    columns = (network.ends.T[:, :, None] * dim + np.arange(dim)).ravel()
+    scaled = (fit.gradients * np.sqrt(fit.weights)).T
+    entries = np.hstack([scaled, -scaled]).ravel() * ~held[columns]
+    starts = np.arange(len(scaled) + 1) * 2 * dim
+    jacobian = sp.csr_matrix((entries, columns, starts), (len(scaled), len(held)))
+    stiffness = np.einsum("nii->n", fit.information) * np.where(sure, 1e-15, LOOSE_RIDGE)
+    diagonal = np.where(held, 1.0, np.repeat(stiffness, dim) + 1e-12)
+    nodes = np.arange(network.size + 1)
+    priors = sp.bsr_matrix((network.known.precision, nodes[:-1], nodes))
+    return (jacobian.T @ jacobian + priors + sp.diags(diagonal)).tocsr()

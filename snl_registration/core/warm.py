@@ -1,0 +1,75 @@
+"""Solving again from an earlier solution, which skips the partition and the registration."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats
+from snl_registration.core.estimation import Estimate, Task, is_complete, unfold
+from snl_registration.core.fit import Fit
+from snl_registration.core.intake import Problem
+from snl_registration.core.lateration import place_the_rest
+from snl_registration.core.noise import first_guess
+from snl_registration.core.refinement import OffsetRule
+from snl_registration.core.scope import Scope
+from snl_registration.core.solution import Solution
+
+# The network has changed materially when this share of its nodes is new.
+NEW_NODES = 0.25
+# The fit has worsened when the noise has grown by this factor, or this share more of the links
+# is rejected, or of the nodes is in doubt.
+NOISIER = 1.5
+WORSE_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Sequel:
+    """How a solve follows an earlier one."""
+
+    previous: Solution
+    predicted: Floats | None = None  # a newer guess for each of this solve's ids, or NaN
+    rebuild: bool = False  # run the whole method too, however well the warm start goes
+    tracking: bool = False  # the radios are the same, so the offset is averaged over solves
+
+    def start(self, problem: Problem, scope: Scope) -> Floats | None:
+        """Where the nodes in scope should be, in the network's frame; NaN for new ones."""
+        points = self.previous.positions
+        if points.shape[1] != problem.anchors.shape[1] or not len(points):
+            return None
+        if self.previous.ids != problem.readings.ids:
+            row_of = {node: row for row, node in enumerate(self.previous.ids)}
+            rows = np.array([row_of.get(node, -1) for node in problem.readings.ids])
+            points = np.where(rows[:, None] < 0, np.nan, points[rows])
+        if self.predicted is not None:
+            points = np.where(np.isnan(self.predicted), points, self.predicted)
+        points = (points[scope.nodes, : problem.network.dim] - problem.origin) / problem.scale
+        return np.where(np.isnan(points).any(axis=1, keepdims=True), np.nan, points)
+
+
+def resume(task: Task, scale: float, start: Floats, previous: Solution) -> tuple[Estimate | None, bool]:
+    """The estimate reached from `start`, if any, and whether it is as sound as the last one."""
+    old_scale, old = previous._memory
+    known = task.network.known
+    start = np.where(known.anchored[:, None] & (known.fixed | np.isnan(start)), known.given, start)
+    if old is None or not task.options.robust or np.isnan(start[:, 0]).mean() > NEW_NODES:
+        return None, False
+    ratio, noise = old_scale / scale, old.fit.noise
+    noise = replace(noise, floor=noise.floor * ratio, width=noise.width * ratio, least=task.resolution)
+    offset = previous.offset / scale if task.offset_rule is OffsetRule.ESTIMATED else task.offset
+    with task.stopwatch.stage("refine"):
+        start = np.where(known.fixed, known.given, place_the_rest(task.network, start, offset))
+        fit = Fit.of(task.network, start, offset, noise)
+        rough = first_guess(task.network, fit.residuals, task.resolution)
+        if rough.typical**2 > 9 * np.mean(fit.loss.variances):  # the nodes have moved far
+            fit = fit.under(rough)
+    fit = task.polish(fit)
+    findings = task.survey(fit, thorough=False)
+    if not is_complete(fit, findings):
+        fit, findings = unfold(task, fit)
+    sound = (
+        fit.noise.typical <= NOISIER * noise.typical
+        and fit.accepted.mean() >= old.fit.accepted.mean() - WORSE_SHARE
+        and findings.sure.mean() >= old.survey.sure.mean() - WORSE_SHARE
+        and findings.grounded >= old.survey.grounded
+    )
+    return replace(old, fit=fit, survey=findings), bool(sound)

@@ -1,0 +1,114 @@
+"""Settles a few nodes together, where none of them can be settled alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats, Ints, Mask, along, distinct
+from snl_registration.core.findings import Finding
+from snl_registration.core.fit import DISTINCT, MARGIN, WORTH_MOVING
+from snl_registration.core.geometry import mirror_through
+from snl_registration.core.growth import LOOSEST, Body
+from snl_registration.core.lateration import SAME_PLACE
+from snl_registration.core.network import Network
+from snl_registration.core.noise import Loss
+from snl_registration.core.search import descend
+from snl_registration.core.stress import uniquely_placed
+
+# Few enough nodes that STARTS descents find every rival layout.
+WINDOW_NODES = 14
+STARTS = 64
+
+
+def choose_window(body: Body, first: int, available: Mask) -> Ints:
+    """`first`, and then always the available node with most links to the body and the window."""
+    network = body.fit.network
+    ties: dict[int, float] = {first: 0}
+    window: list[int] = []
+    while ties and len(window) < WINDOW_NODES:
+        window.append(max(ties, key=ties.__getitem__))
+        del ties[window[-1]]
+        for node in network.neighbours(window[-1]).tolist():
+            if available[node] and node not in window:
+                if node not in ties:
+                    ties[node] = int(np.count_nonzero(body.members[network.neighbours(node)]))
+                ties[node] += 1.01  # ties go to the more compact window
+    return np.sort(window)
+
+
+def examine_window(body: Body, window: Ints, upright: int | None = None) -> Finding:
+    """Search all layouts of the window's nodes, with the body held still.
+
+    If the body is flat, layouts are mirrored so that the node `upright` keeps its side.
+    """
+    fit, dim = body.fit, body.fit.network.dim
+    network, nodes, loss = _problem(body, window)
+    gauge = None if upright is None else int(np.searchsorted(nodes, upright))
+    free = uniquely_placed(network.ends, network.known.anchored, dim, gauge)
+    if np.count_nonzero(free) < (2 if upright is None else 1) or not (gauge is None or free[gauge]):
+        return Finding()
+    network, nodes, loss = _problem(body, nodes[free])
+    free, current = ~network.known.anchored, fit.positions[nodes]
+    layouts, scores = descend(network, fit.offset, loss, _starts(network, current))
+    if upright is not None:
+        flip, gauge = mirror_through(fit.positions[body.members]), np.searchsorted(nodes, upright)
+        gaps = [np.abs(image[:, gauge] - current[gauge]).sum(1) for image in (layouts, flip(layouts))]
+        layouts = np.where((gaps[1] < gaps[0])[:, None, None] & free[:, None], flip(layouts), layouts)
+    spreads = _marginal_covariances(network, loss, layouts[0], fit.offset)
+    gaps = (layouts - layouts[0])[:, free]
+    apart = np.einsum("sni,nij,snj->sn", gaps, np.linalg.inv(spreads), gaps) > DISTINCT**2
+    apart &= np.abs(gaps).max(axis=2) > SAME_PLACE
+    best = int(scores.argmin())
+    if scores[best] < scores[0] - WORTH_MOVING and apart[best].any():
+        return Finding(nodes[free], better=layouts[best, free])
+    close = scores < scores[0] + MARGIN
+    if not close[1:].any():
+        return Finding()  # the search cannot even find this layout again, so it proves nothing
+    sure = ~apart[close].any(axis=0) & (np.einsum("nii->n", spreads) < LOOSEST**2)
+    return Finding(nodes[free][sure], spreads=spreads[sure])
+
+
+def _problem(body: Body, window: Ints) -> tuple[Network, Ints, Loss]:
+    """The window with the members that it touches pinned, their uncertainty added to the links."""
+    fit = body.fit
+    neighbours = fit.network.around(window)[1]
+    nodes = distinct(np.append(window, neighbours[body.members[neighbours]]))
+    network, links = body.network.part(nodes)
+    pinned = body.members[nodes]
+    kept = ~pinned[network.ends].all(axis=0)
+    known = network.known.released(network.known.anchored & ~pinned)
+    network = replace(network.with_links(kept), known=known.pinned(pinned, fit.positions[nodes]))
+    gradients = fit.gradients[:, links[kept]]
+    extra = sum(along(body.spreads, nodes[end], gradients) for end in network.ends)
+    return network, nodes, fit.loss.take(links[kept], extra)
+
+
+def _starts(network: Network, current: Floats) -> Floats:
+    """The current layout, foldings of it along lines of nodes, and random layouts."""
+    rng = np.random.default_rng(0)
+    size, dim = current.shape
+    corners = current[np.argsort(rng.random((STARTS // 2, size)), axis=1)[:, :dim]]
+    normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1:]
+    heights = ((current - corners[:, :1]) * normals).sum(axis=2, keepdims=True)
+    # The side that folds over is chosen from the layout, not from the normal's arbitrary sign.
+    sides = np.sign(heights.sum(axis=1, keepdims=True)) * rng.choice([-1, 1], (STARTS // 2, 1, 1))
+    folded = current - 2 * heights * (heights * sides > 0) * normals
+    pinned = current[network.known.anchored]
+    centre = np.where(rng.random((STARTS // 2 - 1, 1, 1)) < 0.5, pinned.mean(axis=0), current)
+    scattered = centre + 0.7 * rng.standard_normal((STARTS // 2 - 1, size, dim))
+    return np.concatenate([[current], folded, scattered])
+
+
+def _marginal_covariances(network: Network, loss: Loss, layout: Floats, offset: float) -> Floats:
+    lengths, gradients = network.measure(layout)
+    weights = loss.judge(network.ranges - offset - lengths)[1]
+    jacobian = np.zeros((len(lengths), *layout.shape))
+    for end, sign in zip(network.ends, (1, -1), strict=True):
+        jacobian[np.arange(len(end)), end] = sign * gradients.T
+    free, dim = ~network.known.anchored, network.dim
+    jacobian = jacobian[:, free].reshape(len(lengths), -1)
+    normal = jacobian.T * weights @ jacobian
+    stiffness = np.trace(normal) * (1e-13 + 1e3 * network.known.fixed[free].ravel()) + 1e-9
+    blocks = np.linalg.inv(normal + np.diag(stiffness)).reshape(-1, dim, len(normal) // dim, dim)
+    marginals: Floats = np.einsum("ninj->nij", blocks)
+    return marginals

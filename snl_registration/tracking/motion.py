@@ -1,0 +1,75 @@
+"""Each node's velocity, and how badly it is known, from its successive positions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats, Mask
+
+# The doubt about a new node's velocity, in m/s on each axis: that of a brisk robot.
+FIRST_UNREST = 0.7
+# Seconds over which velocities are smoothed, and over which their doubt is.
+VELOCITY_TIME = 0.25
+UNREST_TIME = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """One row for each of `ids`."""
+
+    ids: tuple[str, ...]
+    times: Floats  # the mean time of the readings behind `places`
+    places: Floats  # where the node was then; NaN if unknown
+    velocities: Floats
+    drifts: Floats  # by how much the velocity has lately lagged
+    jitters: Floats  # the variance of its recent changes
+
+    @staticmethod
+    def unknown(ids: tuple[str, ...], dim: int) -> "Motion":
+        count = len(ids)
+        still, nowhere = np.zeros((count, dim)), np.full((count, dim), np.nan)
+        return Motion(ids, np.zeros(count), nowhere, still, still, np.full(count, FIRST_UNREST**2))
+
+    @property
+    def unrest(self) -> Floats:
+        """The variance of each velocity, on each axis."""
+        variances: Floats = self.jitters + (self.drifts**2).mean(axis=1)
+        return variances
+
+    def of(self, ids: tuple[str, ...]) -> "Motion":
+        """The rows for these ids, some of which may be new."""
+        if ids == self.ids:
+            return self
+        row_of = {node: row for row, node in enumerate(self.ids)}
+        rows = np.array([row_of.get(node, -1) for node in ids], np.intp)
+        blank = Motion.unknown(("",), self.places.shape[1])
+        names = ("times", "places", "velocities", "drifts", "jitters")
+        columns = (np.concatenate([getattr(m, name) for m in (self, blank)])[rows] for name in names)
+        return Motion(ids, *columns)
+
+    def at(self, time: float) -> Floats:
+        return self.places + self.velocities * (time - self.times)[:, None]
+
+    def observe(self, now: float, positions: Floats, ages: Floats, steady: Mask) -> "Motion":
+        """Take in a solution for `now`, whose readings were `ages` old on average.
+
+        The part of each position that came from the velocity is taken out again, so that the
+        velocity never feeds on itself. Nodes that are not `steady` may jump, so they start anew.
+        """
+        times, places = now - ages, positions - self.velocities * ages[:, None]
+        elapsed = np.maximum(times - self.times, 0)[:, None]
+        followed = steady & ~np.isnan(self.places[:, 0])
+        surprise = np.where(followed[:, None], places - self.places - self.velocities * elapsed, 0)
+        elapsed *= followed[:, None]
+        changes = surprise / (elapsed + VELOCITY_TIME)
+        drifts = (self.drifts * UNREST_TIME + surprise) / (elapsed + UNREST_TIME)
+        share = elapsed[:, 0] / (elapsed[:, 0] + UNREST_TIME)
+        jitters = self.jitters + share * ((changes**2).mean(axis=1) - self.jitters)
+        return Motion(
+            self.ids,
+            times,
+            np.where(steady[:, None], places, np.nan),
+            (self.velocities + changes) * steady[:, None],
+            drifts * steady[:, None],
+            np.where(steady, jitters, FIRST_UNREST**2),
+        )
