@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 from snl_registration.formats.ids import clean
@@ -26,8 +27,9 @@ class Column:
     kind: Literal["text", "length", "angle", "time"]
     synonyms: str = ""
 
-    def answers_to(self, word: str) -> bool:
-        return word == self.name or word in self.synonyms.split()
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset([self.name, *self.synonyms.split()])
 
     def unit(self, word: str) -> float | None:
         """The size of a unit that suits this column."""
@@ -79,13 +81,14 @@ def recognise(cells: Sequence[str], columns: Sequence[Column]) -> dict[str, list
     for index, cell in enumerate(cells):
         if len(cell) > MAX_HEADING:
             continue
-        words = words_of(cell)
+        words = words_of(cell) or [""]
+        whole, stem = "".join(words), "".join(word for word in words[:-1] if word != "in")
         for column in columns:
-            for name, unit in _readings(words, column):
-                if column.answers_to(name):
-                    heading = Heading(index, clean(cell), unit)
-                    found.setdefault(column.name, []).append((name == column.name, heading))
-                    break
+            unit = column.unit(words[-1]) if stem in column.names else None
+            name = whole if unit is None else stem
+            if name in column.names:
+                heading = Heading(index, clean(cell), unit)
+                found.setdefault(column.name, []).append((name == column.name, heading))
     return {
         name: [heading for exact, heading in options if exact] or [h for _, h in options]
         for name, options in found.items()
@@ -96,12 +99,3 @@ def words_of(cell: str) -> list[str]:
     """`Distance (cm)`, `distance_cm` and `distanceCm` all give `distance`, `cm`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", clean(cell))
     return re.findall(r"[^\W_]+|°", spaced.lower())
-
-
-def _readings(words: list[str], column: Column) -> list[tuple[str, float | None]]:
-    """The ways to read a heading as a name and a unit."""
-    readings: list[tuple[str, float | None]] = [("".join(words), None)]
-    unit = column.unit(words[-1]) if len(words) > 1 else None
-    if unit is not None:
-        readings.append(("".join(word for word in words[:-1] if word != "in"), unit))
-    return readings

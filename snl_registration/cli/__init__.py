@@ -1,0 +1,1 @@
+"""The `snl` command, one subcommand a module."""

@@ -1,0 +1,60 @@
+"""Types and checks of the flags that several subcommands have."""
+
+import argparse
+import math
+import os
+from collections.abc import Callable, Sequence
+
+from snl_registration.core.errors import InputError
+from snl_registration.formats.files import check_writable
+
+LARGEST = 1e12  # beyond any length in metres or time in seconds, and safe to square
+
+
+def number(low: float = -LARGEST, high: float = LARGEST) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number from {low:g} to {high:g}")
+        return value
+
+    return parse
+
+
+def whole_number(low: int, high: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and low <= int(text) <= high):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {low} to {high}")
+        return int(text)
+
+    return parse
+
+
+def add_outputs(parser: argparse.ArgumentParser, picture: str) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="CSV, .xlsx or .geojson (default: CSV on standard output)",
+    )
+    parser.add_argument("--plot", metavar="FILE", help=f"a picture of {picture}: .png, .svg, .pdf")
+
+
+def check_outputs(
+    inputs: Sequence[str | None], outputs: Sequence[str | None], plot: str | None
+) -> None:
+    """Refuse, before any work, outputs that cannot be written or would replace an input."""
+    taken = {os.path.realpath(path): "an input" for path in inputs if path}
+    for path in (*outputs, plot):
+        if path and path != "-":
+            check_writable(path)
+            if use := taken.get(os.path.realpath(path)):
+                raise InputError(f"{path} is also {use}; choose another name for this output")
+            taken[os.path.realpath(path)] = "another output"
+    if plot:
+        from snl_registration.formats.figures import image_format  # loads Matplotlib
+
+        image_format(plot)

@@ -1,0 +1,149 @@
+"""Find the positions of the nodes in a file of ranges."""
+
+import argparse
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from snl_registration import InputError, Options, Solution, localize
+from snl_registration.cli import flags
+from snl_registration.cli.progress import Progress, tell
+from snl_registration.cli.summary import summarize, unmatched
+from snl_registration.core.arrays import Floats
+from snl_registration.formats.anchors import Anchors, read_anchors, read_heights
+from snl_registration.formats.geodesy import LocalFrame
+from snl_registration.formats.ranges import read_ranges
+from snl_registration.formats.readings import Ranges
+from snl_registration.formats.report import write_report
+from snl_registration.formats.results import Layout, is_geojson, write_result
+
+
+@dataclass(frozen=True, eq=False)
+class _Site:
+    """All that is known besides the ranges, in the local frame."""
+
+    frame: LocalFrame | None
+    anchors: dict[str, Floats]
+    sigmas: dict[str, float]
+    heights: dict[str, float]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def levels(self) -> dict[str, float]:
+        """Every known height, the anchors' too."""
+        return {n: float(p[2]) for n, p in self.anchors.items() if len(p) == 3} | self.heights
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("ranges", metavar="RANGES", help="a table of source,target,range, or a square matrix")
+    add("--anchors", metavar="FILE", help="id,x,y[,z] or id,latitude,longitude[,altitude], or YAML")
+    add("--dim", type=int, choices=(2, 3), help="default: that of the anchors, else 2")
+    flags.add_outputs(parser, "statuses, ellipses and rejected links")
+    add("--report", metavar="FILE", help="everything that is known of the solution, as JSON")
+    add(
+        "--anchor-sigma",
+        type=flags.number(0),
+        metavar="M",
+        help="standard deviation of the anchors that have no sigma in their file (default: exact)",
+    )
+    add("--heights", metavar="FILE", help="known heights: id,z or id,depth")
+    add("--height", type=flags.number(), metavar="Z", help="the height of all other non-anchors")
+    add("--side", choices=("below", "above"), help="in 3D: the nodes' side of anchors in a plane")
+    add(
+        "--offset",
+        type=lambda text: None if text == "auto" else flags.number()(text),
+        metavar="M",
+        help="by which all ranges read too long; 0 switches it off (default: auto)",
+    )
+    add(
+        "--datum",
+        type=_datum,
+        metavar="LAT,LON[,ALT]",
+        help="the place on Earth of x = y = z = 0 (default: the first anchor that has a latitude)",
+    )
+    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: cp1252)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    inputs = (arguments.ranges, arguments.anchors, arguments.heights)
+    flags.check_outputs(inputs, (arguments.output, arguments.report), arguments.plot)
+    with Progress(f"reading {arguments.ranges}"):
+        ranges = read_ranges(arguments.ranges, arguments.encoding)
+        site = _read_site(arguments, ranges)
+    tell("note", (*ranges.notes, *site.notes))
+    tell("warning", site.warnings)
+    if is_geojson(arguments.output) and site.frame is None:
+        raise InputError("GeoJSON needs anchors in latitude and longitude, or --datum")
+
+    with Progress("solving", follow_log=True) as progress:
+        solution = localize(
+            ranges.pairs,
+            ranges.ranges,
+            site.anchors,
+            arguments.dim,
+            sigmas=ranges.sigmas,
+            anchor_uncertainty=site.sigmas,
+            heights=site.heights,
+            options=Options(offset=arguments.offset, side=arguments.side),
+        )
+        progress.stage = "computing covariances"
+        layout = Layout(solution.positions.shape[1], geodetic=site.frame is not None)
+        rows = list(layout.rows(solution, site.frame, site.levels))
+    reasons = ([*row, solution.reasons.get(str(row[0]), "")] for row in rows)
+    write_result(arguments.output, [*layout.header, "reason"], reasons)
+    _write_extras(arguments, solution, site, (*ranges.notes, *site.notes, *site.warnings))
+    tell("", summarize(solution))
+    tell("warning", solution.warnings)
+    return 0
+
+
+def _read_site(arguments: argparse.Namespace, ranges: Ranges) -> _Site:
+    given = (
+        read_anchors(arguments.anchors, arguments.encoding) if arguments.anchors else Anchors({})
+    )
+    frame = arguments.datum or (given.own_frame() if given.geodetic else None)
+    anchors = given.local(frame)
+    if arguments.dim == 3:  # anchors without a height are used horizontally
+        anchors = {node: np.append(place, math.nan)[:3] for node, place in anchors.items()}
+    sigmas = dict.fromkeys(anchors, arguments.anchor_sigma) if arguments.anchor_sigma else {}
+
+    listed = read_heights(arguments.heights, arguments.encoding) if arguments.heights else {}
+    others = [node for node in ranges.ids if node not in anchors and arguments.height is not None]
+    # Heights share the anchors' vertical: where those have altitudes, so do these.
+    zero = frame.altitude if frame and given.geodetic else 0.0
+    heights = {n: z - zero for n, z in (dict.fromkeys(others, arguments.height) | listed).items()}
+
+    known = set(ranges.ids)
+    warnings = [*unmatched("anchors", anchors, known), *unmatched("heights", listed, known)]
+    flat = arguments.dim == 2 or not any(len(place) == 3 for place in anchors.values())
+    if arguments.side and flat and arguments.dim != 3:
+        warnings.append("--side has no effect in 2D")
+    if heights and any(len(place) == 2 and n not in heights for n, place in anchors.items()):
+        warnings.append("the anchors have no z, so no height is taken out of their ranges")
+    return _Site(frame, anchors, {**sigmas, **given.sigmas}, heights, given.notes, tuple(warnings))
+
+
+def _write_extras(
+    arguments: argparse.Namespace, solution: Solution, site: _Site, notes: tuple[str, ...]
+) -> None:
+    with Progress("writing the report") as progress:
+        if arguments.report:
+            write_report(arguments.report, solution, site.frame, site.levels, notes)
+        if arguments.plot:
+            progress.stage = "plotting"
+            from snl_registration.formats.plot import plot_solution
+
+            plot_solution(arguments.plot, solution, title=Path(arguments.ranges).name)
+
+
+def _datum(text: str) -> LocalFrame:
+    try:
+        return LocalFrame(*map(float, text.split(",")))
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not latitude,longitude[,altitude] in degrees and metres"
+        ) from error
