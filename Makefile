@@ -4,6 +4,9 @@ ROS ?= $(if $(and $(ROS_DISTRO),$(AMENT_PREFIX_PATH)),sourced,jazzy)
 ENV := .venv/$(ROS)
 BIN := $(ENV)/bin
 
+# Without cached bytecode, every node would take seconds to start.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint benchmark clean
 
 demo: $(ENV)/.run

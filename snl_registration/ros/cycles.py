@@ -31,6 +31,10 @@ class Cycles:
         self._running, self._timed_out = (job, future, time.monotonic()), False
         future.add_done_callback(lambda _: self._wake())
 
+    def skip(self) -> None:
+        if self.counts["solves"]:  # the first one also waits for the worker to start
+            self.counts["overruns"] += 1
+
     def enforce(self, timeout: float) -> None:
         if self._running and time.monotonic() - self._running[2] > timeout:
             self._timed_out = True

@@ -79,7 +79,7 @@ class Feed:
                 for _ in range(QUEUE_DEPTH):
                     try:
                         taken = subscription.handle.take_message(self._type, False)
-                    except (RuntimeError, ValueError, MemoryError) as error:  # say, not UTF-8
+                    except (RuntimeError, ValueError, MemoryError) as error:  # undecodable
                         self._handler.router.report(self._handler.topic, str(error))
                         continue
                     if taken is None:

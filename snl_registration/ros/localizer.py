@@ -61,7 +61,7 @@ class Localizer(Node):
         """Starts a solve, or notes that one is due when the running one ends."""
         self._overdue = self._cycles.busy
         if self._overdue:
-            self._cycles.counts["overruns"] += 1
+            self._cycles.skip()
             return
         tracker = self._tracker
         now = self._inputs.drain()

@@ -1,6 +1,7 @@
 """The topics that carry the whole network."""
 
 import time
+from itertools import product
 
 import numpy as np
 from geometry_msgs.msg import PoseArray
@@ -69,13 +70,17 @@ class Outputs:
 
     def unmatched(self) -> list[str]:
         """The subscribers that ask for more than we offer, and so hear nothing."""
-        problems = []
-        for publisher in self._node.publishers:
-            for other in self._node.get_subscriptions_info_by_topic(publisher.topic_name):
-                verdict, why = qos_check_compatible(publisher.qos_profile, other.qos_profile)
+        node, problems = self._node, []
+        for publisher in node.publishers:
+            topic = publisher.topic_name
+            if node.count_subscribers(topic) <= publisher.get_subscription_count():
+                continue
+            # As the graph has it, where DDS has filled in the defaults.
+            offers = node.get_publishers_info_by_topic(topic)
+            ours = [offer for offer in offers if offer.node_name == node.get_name()]
+            for offer, other in product(ours[:1], node.get_subscriptions_info_by_topic(topic)):
+                verdict, why = qos_check_compatible(offer.qos_profile, other.qos_profile)
                 if verdict == QoSCompatibility.ERROR:
                     cause = why.split(";")[0].removeprefix("ERROR: ")
-                    problems.append(
-                        f"unmatched QoS: {other.node_name} on {publisher.topic_name}: {cause}"
-                    )
+                    problems.append(f"unmatched QoS: {other.node_name} on {topic}: {cause}")
         return problems

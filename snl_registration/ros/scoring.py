@@ -39,7 +39,9 @@ class Scorer:
         self.truths: deque[tuple[float, Floats]] = deque(maxlen=KEPT_TRUTHS)
         self._robots = robots
         self._waiting: deque[Any] = deque(maxlen=KEPT_TRUTHS)
-        node.create_subscription(MultiDOFJointState, "named_poses", self._waiting.append, 100)
+        node.create_subscription(
+            MultiDOFJointState, "named_poses", lambda m: self._waiting.append(m), 100
+        )
         node.create_subscription(MultiDOFJointState, "true_poses", self._on_truth, 100)
 
     def _on_truth(self, message: Any) -> None:

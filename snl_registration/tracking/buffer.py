@@ -25,7 +25,8 @@ _LOOSE_ROWS = 4096  # single ranges wait in a list, where each costs ten times i
 
 
 def is_id(node: str) -> bool:
-    return node.isprintable() and 0 < len(node.encode()) <= LONGEST_ID
+    garbled = "\N{REPLACEMENT CHARACTER}" in node  # what rclpy makes of bytes that are not UTF-8
+    return node.isprintable() and not garbled and 0 < len(node.encode()) <= LONGEST_ID
 
 
 class RangeBuffer:

@@ -80,7 +80,11 @@ def test_namespace_remapping_best_effort_publishers_and_wrong_clocks(ros):
     ros.collect(PoseArray, "/fleet/poses", LATCHED)
     ros.node.create_publisher(Float64, "/range/N/E", 1)
     ros.wait(
-        lambda: len(own_fixes) > 8 and "unmatched QoS" in ros.diagnostics().get("output", ""), field
+        lambda: (
+            len(own_fixes) > 8
+            and "QoS: test on /fleet/poses" in ros.diagnostics().get("output", "")
+        ),
+        field,
     )
     ros.wait(lambda: "/range/N/E is std_msgs/msg/Float64" in ros.diagnostics()["input"], field)
     assert (ros.diagnostics()["anchor"], ros.diagnostics()["topics discovered"]) == ("4", "4")

@@ -54,6 +54,7 @@ def test_gps_anchors_and_ranges_give_every_output(ros):
     assert [datum.latitude, datum.longitude, datum.altitude] == DATUM
     ros.wait(lambda: ros.diagnostics().get("localized") == "1", field)
     assert ros.diagnostics()["anchor"] == "4"
+    assert ros.diagnostics()["output"] == "publishing"
     assert "node X" in ros.diagnostics()
     assert float(ros.diagnostics()["solve time (s)"]) > 0
 
