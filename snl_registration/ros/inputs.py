@@ -32,7 +32,8 @@ class Inputs:
             handler = self.router.route(topic, name)
             assert handler
             self._standing[topic] = Feed(node, kind, handler)
-            self._standing[topic].accept(Offer)
+            # From the start, since a publisher may wait for a subscriber and then send once.
+            self._standing[topic].accept((Offer.RELIABLE, Offer.BEST_EFFORT))
         self._drained = time.time_ns(), self._now()
 
     @property
@@ -60,6 +61,8 @@ class Inputs:
         self.graph = dict(self._node.get_topic_names_and_types())
         deadline, turned_away = time.monotonic() + SCAN_SECONDS, 0
         self._ignored = {t: was for t, was in self._ignored.items() if self.graph.get(t) == was[0]}
+        for topic, feed in self._standing.items():
+            feed.accept(self._offers(topic))
         for _ in range(min(RECHECKED, len(self._turns))):
             self._recheck(self._turns.popleft())
         for topic, types in self.graph.items():

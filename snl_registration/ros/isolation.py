@@ -17,6 +17,7 @@ def private_domain() -> dict[str, str]:
     domains = random.SystemRandom().sample(DOMAINS, len(DOMAINS))
     domain = next((domain for domain in domains if _unused(domain)), domains[0])
     variables = {"ROS_DOMAIN_ID": str(domain), "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
+    variables |= {"ROS_STATIC_PEERS": "", "ROS_DISCOVERY_SERVER": ""}
     if os.environ.get("ROS_DISTRO") == "humble":
         variables["ROS_LOCALHOST_ONLY"] = "1"
     return variables

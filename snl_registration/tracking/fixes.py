@@ -15,7 +15,7 @@ VERTICAL_DILUTION = 2.0  # satellites are all overhead, so height is about twice
 VARIANCES = (1e-8, 1e10)  # m²; anything outside is a placeholder, not a measurement
 HIGHEST = 1e5  # m of altitude; anything beyond is a placeholder too
 KEPT_PER_NODE = 64  # enough for a velocity, at any receiver's rate
-SAME_MESSAGE = 0.02  # s; equal fixes this close are one message, heard by two subscriptions
+BURST = 0.005  # s; fixes this close are copies, or a stored history of which the last counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +98,12 @@ class FixBuffer:
         history = self._nodes.setdefault(node, _History())
         if history.entries:
             last_stamp, last_place, _ = history.entries[-1]
-            if not np.array_equal(place, last_place, equal_nan=True):
-                history.streaming = True
-            elif history.held or abs(stamp - last_stamp) < SAME_MESSAGE:
+            history.streaming |= not np.array_equal(place, last_place, equal_nan=True)
+            if abs(stamp - last_stamp) < BURST:
                 history.entries.pop()
         history.held = (latched or history.held) and not history.streaming
+        if history.held:
+            history.entries.clear()
         history.entries.append((stamp, place, spread))
 
     def release(self, node: str) -> None:

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from sensor_msgs.msg import MultiDOFJointState
+from sensor_msgs.msg import JointState, MultiDOFJointState
 
 from snl_registration.ros.scoring import Scorer, rmse
 from support.field import Field
@@ -27,8 +27,8 @@ def launch(ros, monkeypatch):
         shutil.copytree(ROOT / folder, prefix / "share/snl_registration" / folder)
     shutil.copytree(ROOT / "resource", index)
     (programs / "snl_registration").mkdir(parents=True)
-    for module in ("localizer", "simulator"):
-        program = programs / "snl_registration" / f"snl_{module}"
+    for module in ("localizer", "simulator", "radio_driver"):
+        program = programs / "snl_registration" / f"snl_{module.removesuffix('_driver')}"
         program.write_text(
             f'#!/bin/sh\nexec "{sys.executable}" -m snl_registration.ros.{module} "$@"'
         )
@@ -67,3 +67,18 @@ def test_the_demo_launches_a_fleet_that_is_localized(ros, launch):
     assert rmse(scorer.scores[-10:]) < 0.3
     assert process.stop() == 0
     assert process.output.count("finished cleanly") == 2
+
+
+def test_a_radio_launches_and_keeps_its_id_as_text(ros, launch):
+    radio, port = os.openpty()
+    try:
+        process = launch(
+            "radio.launch.py", "format:=dwm1001", f"port:={os.ttyname(port)}", "id:=0E15"
+        )
+        heard = ros.collect(JointState, "named_ranges")
+        ros.wait(lambda: heard, lambda: os.write(radio, b"0837[0.38,0.26,0.00]=51.89\r\n"))
+        assert (heard[0].header.frame_id, list(heard[0].name)) == ("0E15", ["0837"])
+        assert process.stop() == 0
+    finally:
+        os.close(radio)
+        os.close(port)

@@ -60,9 +60,11 @@ def test_an_anchor_moves_loses_its_fix_and_returns(ros):
 
 
 def test_latched_fixes_from_before_the_start_are_heard_and_kept(ros):
-    for node, place in ANCHORS.items():
-        topic = f"/{node}/gps/fix" if node in "AB" else f"/{node}/fix"
-        ros.node.create_publisher(NavSatFix, topic, LATCHED).publish(fix_message(place, "gps"))
+    for node, topic in zip(
+        "ABCD", ("/A/gps/fix", "/B/fix", "anchor_fix", "anchor_fix"), strict=True
+    ):
+        message = fix_message(ANCHORS[node], node if topic == "anchor_fix" else "gps")
+        ros.node.create_publisher(NavSatFix, topic, LATCHED).publish(message)
     ros.localizer(datum=DATUM, fix_max_age=0.1)
     field = Field(ros)
     ros.wait_for_positions({**ANCHORS, "N": N}, each=field)
