@@ -1,0 +1,106 @@
+"""`snl_radio`: reads a ranging radio on a serial port, and publishes its ranges."""
+
+import itertools
+import sys
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rcl_interfaces.msg import ParameterDescriptor
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+from sensor_msgs.msg import JointState
+
+from snl_registration.core.errors import InputError
+from snl_registration.radios.connection import DECODERS, Connection
+from snl_registration.ros.run import run
+from snl_registration.tracking import values
+
+POLL_PERIOD = 0.01  # s: at 921,600 baud, a quarter of what the kernel buffers
+QUEUE = 1000  # messages; a burst from the port must not push its own start out
+
+PARAMETERS: dict[str, tuple[Any, values.Parser, str]] = {
+    "format": ("", values.choice(*DECODERS), f"The radio's format: {', '.join(DECODERS)}"),
+    "port": ("/dev/ttyACM0", values.text, "The serial device; /dev/serial/by-id/… never changes"),
+    "baud": (0, values.integer(0, 10**8), "Bits per second; 0 for the format's usual rate"),
+    "id": ("", values.text, "A DWM1001's own id; empty to ask the module"),
+    "scale": (1.0, values.number(1e-9, 1e9), "Multiplies the ranges: 0.001 for plain lines in mm"),
+}
+
+
+class RadioDriver(Node):
+    """A message holds the ranges of one radio: `header.frame_id` to each `name`, in `position`."""
+
+    def __init__(self) -> None:
+        super().__init__("radio")
+        given = {name: self._declare(name, *rest) for name, rest in PARAMETERS.items()}
+        if given["id"] and given["format"] != "dwm1001":
+            raise InputError(f"{given['format']} radios state their own id; rename it by `aliases`")
+        self._scale = given["scale"]
+        decoder = partial(DECODERS[given["format"]], given["id"])
+        self._connection = Connection(given["port"], decoder, given["baud"])
+        self._ranges = self.create_publisher(JointState, "named_ranges", QUEUE)
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._logged: str | None = None
+        steady = Clock(clock_type=ClockType.STEADY_TIME)  # a port does not wait for simulated time
+        self.create_timer(POLL_PERIOD, self._poll, clock=steady)
+        self.create_timer(1.0, self._report, clock=steady)
+
+    def destroy_node(self) -> None:
+        self._connection.close()
+        super().destroy_node()
+
+    def _declare(self, name: str, default: Any, parse: values.Parser, description: str) -> Any:
+        descriptor = ParameterDescriptor(
+            description=description, read_only=True, dynamic_typing=True
+        )
+        value = self.declare_parameter(name, default, descriptor).value
+        try:
+            return parse(value)
+        except ValueError as error:
+            raise InputError(f"parameter '{name}' must be {error}, not {value!r}") from error
+
+    def _poll(self) -> None:
+        readings = self._connection.poll(time.monotonic())
+        for source, group in itertools.groupby(readings, lambda reading: reading.source):
+            targets, ranges = zip(*((r.target, r.range * self._scale) for r in group), strict=True)
+            message = JointState(name=list(targets), position=list(ranges))
+            message.header.frame_id = source
+            message.header.stamp = self.get_clock().now().to_msg()
+            self._ranges.publish(message)
+
+    def _report(self) -> None:
+        connection = self._connection
+        problem = connection.problem(time.monotonic())
+        counts = {
+            "ranges": connection.readings,
+            "corrupt reports": connection.corrupt,
+            "times opened": connection.openings,
+        }
+        level = DiagnosticStatus.WARN if problem else DiagnosticStatus.OK
+        status = DiagnosticStatus(
+            level=level if connection.is_open else DiagnosticStatus.ERROR,
+            name=f"{self.get_fully_qualified_name().lstrip('/')}: port",
+            message=problem or f"reading {connection.port}",
+            hardware_id=connection.port,
+            values=[KeyValue(key=key, value=str(count)) for key, count in counts.items()],
+        )
+        array = DiagnosticArray(status=[status])
+        array.header.stamp = self.get_clock().now().to_msg()
+        self._diagnostics.publish(array)
+        if problem != self._logged:
+            self._logged = problem
+            if problem:
+                self.get_logger().warning(problem)
+            else:
+                self.get_logger().info(status.message)
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    return run(RadioDriver, args)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
