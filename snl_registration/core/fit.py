@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import bdtrc
 
-from snl_registration.core.arrays import Floats, Mask, sum_outer
+from snl_registration.core.arrays import Floats, Mask, mask_of, sum_outer
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss, NoiseModel
 
@@ -17,6 +18,8 @@ WORTH_MOVING = 1.0
 TRESPASS_COST = 3 * MARGIN
 # Two positions are distinct when they are this many standard deviations apart.
 DISTINCT = 4.0
+# A rejected link is a tear when each end's number of them is less likely than this by chance.
+TEAR_CHANCE = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +88,17 @@ class Fit:
     @cached_property
     def accepted(self) -> Mask:
         return self.good >= 0.5
+
+    @cached_property
+    def torn(self) -> Mask:
+        """Nodes along a tear, where rejected links crowd together as they do along a fold."""
+        network, rejected = self.network, self.network.ends[:, ~self.accepted]
+        counts = np.bincount(rejected.ravel(), minlength=network.size)
+        crowded = np.flatnonzero(counts > 1)
+        rate = rejected.shape[1] / max(len(self.good), 1)
+        chances = bdtrc(counts[crowded] - 1, network.degrees[crowded], rate)
+        suspect = mask_of(crowded[chances < TEAR_CHANCE], network.size)
+        return mask_of(rejected[:, suspect[rejected].all(axis=0)], network.size)
 
     @cached_property
     def information(self) -> Floats:

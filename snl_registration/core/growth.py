@@ -69,7 +69,7 @@ class Body:
             nodes = distinct(np.concatenate(waiting))
             waiting.clear()
             nodes = nodes[~self.members[nodes] & (self._support[nodes] >= self._needed[nodes])]
-            nodes = nodes if within is None else nodes[within[nodes]]
+            nodes = nodes[~self.fit.torn[nodes] & (True if within is None else within[nodes])]
             if plainly:
                 doubtful.append(nodes)
                 nodes = nodes[self._support[nodes] > self._needed[nodes] + SPARE_LINKS - 1]
@@ -142,14 +142,14 @@ def seed_body(fit: Fit, node: int, within: Mask) -> Body | None:
     """A body of the fattest simplex of good links at `node`, if that is clearly not flat."""
     network, dim = fit.network, fit.network.dim
     _, neighbours, links = network.around(np.array([node]))
-    kept = fit.accepted[links] & within[neighbours]
+    kept = fit.accepted[links] & within[neighbours] & ~fit.torn[neighbours]
     neighbours, links = neighbours[kept][:24], links[kept][:24]
     between = network.link_between(neighbours[:, None], neighbours[None, :])
     linked = np.triu((between >= 0) & fit.accepted[between])
     if dim == 3:
         linked = linked[:, :, None] & linked[:, None, :] & linked[None, :, :]
     corners = np.argwhere(linked)
-    if not len(corners):
+    if not len(corners) or fit.torn[node]:
         return None
     edges = (fit.positions[neighbours] - fit.positions[node])[corners]
     sigmas = np.sqrt(fit.loss.variances[links][corners].max(axis=1))

@@ -131,6 +131,11 @@ def _distances(
         paths = distances.copy()
         for pivot in range(min(CLIQUE_PIVOTS, width) if complete else width):
             np.minimum(paths, paths[:, :, pivot, None] + paths[:, None, pivot, :], out=paths)
+        # The shortest of many noisy paths is too short, by as much as it undercuts the ranges.
+        ratios = np.divide(distances, paths, out=np.zeros_like(paths), where=known)
+        usual = known & (ratios < 2 * WILD_RATIO)
+        shortfall = np.sum(ratios * usual, axis=(1, 2)) / np.maximum(usual.sum(axis=(1, 2)), 1)
+        paths *= np.maximum(shortfall, 1)[:, None, None]
         known &= distances <= WILD_RATIO * paths
         distances = np.where(known, distances, paths)
     distances[~wanted] = 0

@@ -19,7 +19,7 @@ LEAST_OUTLIER_WIDTH = 5.0
 # The noise, in median ranges, when no range is redundant and so nothing can be learnt.
 ASSUMED_NOISE = 0.01
 # The shapes on offer: constant, or sigma² ∝ knee² + distance² with one of these knees.
-KNEES = np.array([2.0, 1.0, 0.6, 0.35, 0.2, 0.1, 0.05])
+KNEES = np.array([2.0, 1.0, 0.6, 0.35, 0.2, 0.1])
 # Nats by which a growing noise must beat a constant one.
 GROWTH_PRICE = 1.5
 
@@ -74,6 +74,14 @@ class NoiseModel:
     def typical(self) -> float:
         """The sigma of a link of median length."""
         return float(np.hypot(self.floor, self.proportional))
+
+    def scaled(self, factor: float) -> "NoiseModel":
+        return replace(
+            self,
+            floor=factor * self.floor,
+            proportional=factor * self.proportional,
+            understatement=max(factor * self.understatement, 1.0),
+        )
 
     def loss(self, network: Network, lengths: Floats) -> Loss:
         variances = self.caution * (

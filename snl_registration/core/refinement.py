@@ -25,6 +25,8 @@ LEAST_DAMPING = 1e-10
 SIGNIFICANT = 3.0
 # An offset that keeps less than this share of its precision is mimicked by moving the nodes.
 UNOBSERVABLE = 1e-3
+# A noisy fit has a slight bias of its own; an offset under this share of the noise may be that.
+SMALLEST_OFFSET = 0.2
 # A carried offset moves this share of the way to each new estimate.
 CARRIED_GAIN = 0.05
 
@@ -43,14 +45,14 @@ def start_fit(network: Network, positions: Floats, offset: float, least: float) 
     return Fit.of(network, positions, offset, noise, measured=measured)
 
 
-def refine(fit: Fit, offset_rule: OffsetRule = OffsetRule.FIXED, *, learning: bool = True) -> Fit:
+def refine(fit: Fit, offset_rule: OffsetRule = OffsetRule.FIXED, *, learning: bool = True, most: int = MOST_STEPS) -> Fit:
     """Descend to a local minimum of the robust cost, `learning` the noise or keeping the loss."""
     network = fit.network
     factorise = normal_solver(network)
     damping = FIRST_DAMPING
     estimate_offset = offset_rule is OffsetRule.ESTIMATED
     free_offset = estimate_offset and fit.offset != 0
-    for _ in range(MOST_STEPS):
+    for _ in range(most):
         try:
             solve = _linearise(fit, factorise, damping)
         except np.linalg.LinAlgError:
@@ -153,8 +155,9 @@ def _offset_matters(fit: Fit, solve: Solver, fitted: bool) -> bool:
         return False
     shift, precision, _ = _offset_step(fit, solve)
     left = max(float(fit.weights @ fit.residuals**2) - shift**2 * precision, 1e-6 * spare)
+    if abs(fit.offset + shift) < SMALLEST_OFFSET * fit.noise.typical * min(left / spare, 1):
+        return False
     explained = (fit.offset + shift) ** 2 * precision
-    if __import__("os").environ.get("DBG"): print("t2", explained/(left/spare), spare, fit.offset+shift)
     return bool(explained / (left / spare) > SIGNIFICANT**2 * (1 + 6 / spare))
 
 

@@ -26,6 +26,7 @@ THINNEST_ANCHORS = 0.02
 RIDGE = 1e-8
 SPECTRAL_STEPS = 3
 DESCENT_STEPS = 12
+MOST_FACTORISATIONS = 3
 # The descent stops when a step gains less than this share of the objective.
 DESCENT_TOLERANCE = 1e-5
 # A warm start that is no fixed point seldom becomes one, and refinement follows anyway.
@@ -95,13 +96,16 @@ def descend(objective: Objective, turns: Floats) -> Floats:
     dim, generators = objective.dim, turn_generators(objective.dim)
     gradient = objective.apply(turns)
     value = float(np.vdot(turns, gradient))
-    solve = None
+    solve, factorisations = None, 0
     for _ in range(DESCENT_STEPS):
         if value < admm.NEGLIGIBLE * objective.turns * DESCENT_TOLERANCE:
             break
         blocks = turns.reshape(-1, dim, dim)
         tangents = blocks[:, None] @ generators  # (patches, ways to turn, d, d)
         fresh = solve is None
+        factorisations += fresh
+        if factorisations > MOST_FACTORISATIONS:
+            break
         solve = solve or _turn_solver(objective, tangents)
         slope = np.einsum("bkij,bij->bk", tangents, gradient.reshape(blocks.shape))
         step = np.einsum("bk,bkij->bij", solve(slope.ravel()).reshape(slope.shape), tangents)

@@ -1,11 +1,13 @@
 """Moves single nodes that fit better elsewhere, and lets go of anchors that contradict the rest."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from snl_registration.core.arrays import Floats, Ints, Mask
 from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
 from snl_registration.core.lateration import Spokes, laterate
-from snl_registration.core.refinement import OffsetRule, refine
+from snl_registration.core.refinement import NOISE_SAMPLE, OffsetRule, refine
 
 # The nats that the ranges must gain before an anchor is disbelieved.
 ANCHOR_PRICE = 2 * MARGIN
@@ -14,23 +16,40 @@ MOST_ROUNDS = 6
 AMPLE_LINKS = 4
 
 
-def polish(fit: Fit, offset_rule: OffsetRule) -> Fit:
+def polish(fit: Fit, offset_rule: OffsetRule, doubt_anchors: bool) -> Fit:
     """Refine, and repair single nodes, until neither helps."""
     fit = refine(fit, offset_rule)
+    if _hides_outliers(fit):
+        noise = replace(fit.noise, long=0.3, short=0.02, width=0.0).scaled(1 / 3)
+        offset = 0.0 if offset_rule is OffsetRule.ESTIMATED else fit.offset
+        strict = refine(fit.moved(fit.positions, offset).under(noise), learning=False)
+        fit = min(fit, refine(strict, offset_rule), key=lambda fit: fit.surprise)
     for _ in range(MOST_ROUNDS):
-        repaired = _repaired(fit)
+        repaired = _repaired(fit, doubt_anchors)
         if repaired is None:
             break
         fit = refine(repaired, offset_rule)
     return fit
 
 
-def _repaired(fit: Fit) -> Fit | None:
+def _hides_outliers(fit: Fit) -> bool:
+    """Whether the good links' residuals are too lopsided or heavy-tailed to be noise alone."""
+    some = slice(None, None, -(-len(fit.good) // NOISE_SAMPLE))
+    errors = (fit.residuals[some] / np.sqrt(fit.loss.variances[some]))[fit.accepted[some]]
+    if len(errors) < 8 or fit.noise.typical <= 2 * fit.noise.least:
+        return False
+    errors = (errors - errors.mean()) / (errors.std() + 1e-300)
+    squares, chance = errors * errors, 3 / np.sqrt(len(errors))
+    skew, excess = np.mean(squares * errors), np.mean(squares * squares) - 3
+    return bool(skew > 0.3 + chance or excess > 2 + 2 * chance)
+
+
+def _repaired(fit: Fit, doubt_anchors: bool) -> Fit | None:
     network, known = fit.network, fit.network.known
     costs = _node_sums(fit, fit.costs)
-    nodes = np.flatnonzero(_suspects(fit, costs))
+    nodes = np.flatnonzero(_suspects(fit, costs) & (doubt_anchors | ~known.anchored))
     positions = fit.positions.copy()
-    released = _strayed_anchor(fit)
+    released = _strayed_anchor(fit) if doubt_anchors else nodes[:0]
     if len(nodes):
         spokes = Spokes.to(network, nodes)
         places = laterate(network, fit.positions, fit.offset, spokes, fit.loss.take(spokes.links))

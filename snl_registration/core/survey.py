@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, Ints, Mask
+from snl_registration.core.arrays import Floats, Ints, Mask, along, inverse
 from snl_registration.core.findings import Finding
 from snl_registration.core.fit import MARGIN, Fit
 from snl_registration.core.geometry import principal_axes
@@ -21,6 +21,8 @@ FreeBody = tuple[Ints, Floats]  # its members and their spreads
 
 # Seeds in a row that may come to nothing before a group is given up.
 BARREN_SEEDS = 12
+# Beyond this share of its links' length, a standard deviation no longer describes a node's error.
+LOOSEST_SURE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ def survey(fit: Fit, thorough: bool) -> Survey:
     if better is None and not (trusted.members & ~known.anchored).any():
         trusted = _main_group(fit, trusted, bodies)
         better = _extend(trusted, bodies, thorough)
-    sure = trusted.members & ~known.anchored
+    sure = trusted.members & ~known.anchored & ~fit.torn
     sure[_contested(trusted)] = False
     return Survey(sure, trusted.grounded, trusted.members & known.anchored, better)
 
@@ -127,7 +129,8 @@ def _extend(trusted: Body, bodies: list[FreeBody], thorough: bool) -> Floats | N
 def _could_be_fixed(trusted: Body) -> Mask:
     """The doubtful nodes that keep d+1 links when those with fewer are peeled off."""
     network = trusted.fit.network
-    return network.core(trusted.members, np.full(network.size, network.dim + 1)) & ~trusted.members
+    core = network.core(trusted.members, np.full(network.size, network.dim + 1))
+    return core & ~trusted.members
 
 
 def _frontier(trusted: Body, available: Mask) -> list[int]:
@@ -188,5 +191,13 @@ def _contested(trusted: Body) -> Ints:
     if not len(nodes):
         return nodes
     spokes = Spokes.to(fit.network, nodes, trusted.members)
-    places = laterate(trusted.network, fit.positions, fit.offset, spokes, fit.loss.take(spokes.links))
-    return nodes[places.rival()[1] < MARGIN]
+    known, eye = fit.network.known, np.eye(fit.network.dim)
+    stiffness = fit.information + known.precision + 1e-9 * eye
+    stiffness += np.einsum("nii->n", stiffness)[:, None, None] * (1e-9 + 1e6 * known.fixed[:, None]) * eye
+    spreads = inverse(stiffness)
+    extra = along(spreads, spokes.neighbours, fit.gradients[:, spokes.links])
+    loss = fit.loss.take(spokes.links, extra)
+    places = laterate(trusted.network, fit.positions, fit.offset, spokes, loss)
+    reach = np.bincount(spokes.owners, fit.lengths[spokes.links]) / spokes.counts
+    loose = np.einsum("nii->n", spreads[nodes]) > (LOOSEST_SURE * reach) ** 2
+    return nodes[(places.rival()[1] < MARGIN) | loose]
