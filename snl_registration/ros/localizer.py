@@ -34,6 +34,8 @@ class Localizer(Node):
         if self._unknown_parameters:
             self.get_logger().warning(f"unknown parameters: {', '.join(self._unknown_parameters)}")
         self._tracker = Tracker(settings)
+        for note in self._tracker.notes:
+            self.get_logger().warning(note)
         self._outputs, self._node_outputs = Outputs(self), NodeOutputs(self)
         self._inputs = Inputs(self, self._tracker)
         self._cycles = Cycles(self.create_guard_condition(self._finish_solve).trigger)

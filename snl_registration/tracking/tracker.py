@@ -31,6 +31,7 @@ class Tracker:
         self.accepted: Counter[str] = Counter()
         self.frame = LocalFrame(*settings.datum) if settings.datum else None
         self.epoch = 0
+        self.notes: tuple[str, ...] = ()  # what was skipped or assumed in anchors_file
         self._surveyed: dict[str, Floats] = {}
         self._surveyed_sigmas: dict[str, float] = {}
         if settings.anchors_file:
@@ -149,6 +150,7 @@ class Tracker:
 
     def _read_survey(self, path: str) -> None:
         anchors = read_anchors(path)
+        self.notes = tuple(anchors.notes)
         if anchors.geodetic and self.frame is None:
             self.frame = anchors.own_frame()
         for address, place in anchors.local(self.frame).items():
