@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
-Ints = NDArray[np.integer[Any]]
+Floats = NDArray["np.floating[Any]"]
+Ints = NDArray["np.integer[Any]"]
 Mask = NDArray[np.bool_]
 NodeId = int | str
 
@@ -39,7 +39,10 @@ def distinct(values: Ints) -> Ints:
 
 def sum_rows(owners: Ints, values: Floats, count: int) -> Floats:
     """Sums (k, m) values into (count, k) by the owner of each column."""
-    return np.stack([np.bincount(owners, row, count) for row in values], axis=1)
+    total = np.empty((count, len(values)))
+    for axis, row in enumerate(values):
+        total[:, axis] = np.bincount(owners, row, count)
+    return total
 
 
 def sum_outer(owners: Ints, vectors: Floats, weights: Floats, count: int) -> Floats:

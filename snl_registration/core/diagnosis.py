@@ -1,6 +1,7 @@
 """Recognises a fit that is bad as a whole, and names the likely cause."""
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from snl_registration.core.arrays import median
@@ -55,8 +56,8 @@ def _unit_slip(network: Network, fit: Fit) -> str:
     released = (network.known.anchored != fit.network.known.anchored).any()
     if not released and misfit < POOR_FIT * min(float(points.std(axis=0).max()), 1.0):
         return ""
-    graph = network.table.astype(float)
-    graph.data = network.flat_ranges[network.table.data - 1]
+    table = network.table
+    graph = sp.csr_matrix((network.flat_ranges[table.data - 1], table.indices, table.indptr), table.shape)
     sources = spread_out(points, 1 if network.size > 300 else 4)
     paths = dijkstra(graph, indices=anchors[sources])[:, anchors]
     distances = np.linalg.norm(points[sources, None] - points, axis=2)

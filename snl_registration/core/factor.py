@@ -41,4 +41,5 @@ def is_positive_definite(matrix: Matrix) -> bool:
 
 
 def _sparse_factor(matrix: Matrix) -> Any:
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options=options)

@@ -27,6 +27,8 @@ LOOSEST = 0.4
 # and its mirror image is this many nats worse by a first-order estimate.
 SPARE_LINKS = 2
 PLAIN_MARGIN = 4 * MARGIN
+# At odds below this, a rival that needs even one outlier is ruled out, so no link need be spare.
+RARE_OUTLIERS = 2e-3
 
 
 class Body:
@@ -36,11 +38,13 @@ class Body:
         self.fit, self.grounded = fit, grounded
         self.members: Mask = np.zeros(size, bool)
         self.spreads = np.zeros((size, dim, dim))  # each member's covariance, given those before
-        self.searched: Mask = np.zeros(size, bool)  # the members that did not join plainly
+        self.searched: Mask = np.zeros(size, bool)  # members whose case was not plain or ample
         self._support = np.zeros(size, np.intp)  # good links to members
         self._level = fit.network.known.fixed & ~fit.network.known.anchored[:, None] & grounded
         hinted = grounded and fit.network.known.forbidden is not None
         self._needed = dim - self._level.sum(axis=1) + (not hinted)
+        self._sparse = fit.network.degrees <= dim + SPARE_LINKS
+        self._spare = SPARE_LINKS if hinted or fit.loss.long > RARE_OUTLIERS else 0
         self._fresh: list[Ints] = []  # nodes whose support has grown since they were last tried
 
     @property
@@ -72,12 +76,12 @@ class Body:
             nodes = nodes[~self.fit.torn[nodes] & (True if within is None else within[nodes])]
             if plainly:
                 doubtful.append(nodes)
-                nodes = nodes[self._support[nodes] > self._needed[nodes] + SPARE_LINKS - 1]
+                nodes = nodes[self._support[nodes] > self._needed[nodes] + self._spare - 1]
             if len(nodes):
                 spokes = Spokes.to(self.fit.network, nodes, self.members)
                 joins, spreads = self.plain(spokes) if plainly else self.search(spokes)
                 if joins.any():
-                    self.searched[nodes[joins]] = not plainly
+                    self.searched[nodes[joins]] = not plainly or self._sparse[nodes[joins]]
                     self.add(nodes[joins], spreads[joins])
 
     def plain(self, spokes: Spokes) -> tuple[Mask, Floats]:
@@ -101,7 +105,7 @@ class Body:
         amid = totals * height**2 < thinnest[:, 0]  # then the mirror image is no distinct place
         flip = np.where(amid, np.maximum(2 * height, reach / 2), 2 * height)
         joins = flip**2 * thinnest[:, 0] / 2 > PLAIN_MARGIN
-        joins &= 2 * supports - spokes.counts >= self._needed[spokes.nodes] + SPARE_LINKS
+        joins &= 2 * supports - spokes.counts >= self._needed[spokes.nodes] + self._spare
         if self.grounded:
             joins &= ~fit.network.known.trespass(fit.positions[spokes.nodes])
         return joins & (np.einsum("nii->n", spreads) < (LOOSEST * reach) ** 2), spreads

@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from snl_registration.core.arrays import Floats, Ints, Mask, distinct, spans
+from snl_registration.core.arrays import Floats, Ints, Mask, distinct, offsets, spans
 
 # Up to this many nodes a dense table of links is faster than searching the sparse one.
 DENSE_TABLE_NODES = 1500
+# Below this many links, sorting them is faster than SciPy's transpose and sum.
+FEW_LINKS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,12 @@ class Knowledge:
         """The anchors that have a covariance."""
         return np.flatnonzero(self.precision.any(axis=(1, 2)))
 
+    @cached_property
+    def can_fix_frame(self) -> bool:
+        """Whether the anchors, with the heights and the hint, could be enough to fix the frame."""
+        upright = self.forbidden is not None or bool(self.fixed[~self.anchored].any())
+        return int(np.count_nonzero(self.anchored)) + upright > self.given.shape[1]
+
     def anchor_covariances(self, nodes: Ints) -> Floats:
         """(k, d, d) for these anchors; zero along exact coordinates."""
         fixed = self.fixed[nodes]
@@ -87,9 +95,15 @@ class Network:
     @cached_property
     def table(self) -> sp.csr_matrix:
         """Symmetric; an entry is one more than the number of the link."""
-        starts = np.searchsorted(self.ends[0], np.arange(self.size + 1))
         numbers = np.arange(1, len(self.ranges) + 1, dtype=np.int32)
-        upper = sp.csr_matrix((numbers, self.ends[1], starts), (self.size, self.size))
+        first, second = self.ends.astype(np.int32)
+        if len(numbers) < FEW_LINKS:
+            order = np.argsort(np.append(second, first), kind="stable")
+            entries = (np.append(numbers, numbers)[order], np.append(first, second)[order])
+            starts = offsets(self.degrees).astype(np.int32)
+            return sp.csr_matrix((*entries, starts), (self.size, self.size))
+        starts = np.searchsorted(first, np.arange(self.size + 1))
+        upper = sp.csr_matrix((numbers, second, starts), (self.size, self.size))
         return upper + upper.T
 
     @cached_property

@@ -24,9 +24,9 @@ Factoriser = Callable[[Floats, Floats, Floats, Floats, Floats], Solver]
 # Below this many nodes, reordering them costs more than it saves.
 REORDERED_NODES = 80
 # Conjugate gradients take about as long as this many flops of factorisation for each link.
-FLOPS_PER_LINK = 6000.0
+FLOPS_PER_LINK = 2000.0
 # A factorisation of this many flops is always worth its exactness.
-CHEAP_FLOPS = 1e8
+CHEAP_FLOPS = 5e7
 # Nodes that move as one rigid piece in the preconditioner's coarse level.
 PIECE_NODES = 24
 # Gauss-Newton needs no exact step. This is the residual's share that may remain.

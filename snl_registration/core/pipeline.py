@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from snl_registration.core.errors import InputError
-from snl_registration.core.estimation import Estimate, Task, estimate
+from snl_registration.core.estimation import Estimate, estimate
 from snl_registration.core.fit import WORTH_MOVING
 from snl_registration.core.frame import steady
 from snl_registration.core.intake import Anchors, Problem, Uncertainty, build_problem
@@ -18,6 +18,7 @@ from snl_registration.core.report import report
 from snl_registration.core.scope import Scope, find_scope
 from snl_registration.core.solution import Solution
 from snl_registration.core.stopwatch import Stopwatch
+from snl_registration.core.task import Task
 from snl_registration.core.warm import Sequel, resume
 
 

@@ -7,13 +7,14 @@ import numpy as np
 
 from snl_registration.core.arrays import Floats, Ints, Mask, NodeId
 from snl_registration.core.diagnosis import whole_fit_fault
-from snl_registration.core.estimation import Estimate, Task
+from snl_registration.core.estimation import Estimate
 from snl_registration.core.fit import Fit
 from snl_registration.core.intake import Problem
 from snl_registration.core.reasons import counted, listing, what_is_free, why_ambiguous, why_unplaced
 from snl_registration.core.registration import NO_CERTIFICATE
 from snl_registration.core.scope import Scope
 from snl_registration.core.solution import Links, Noise, Rigidity, Solution, Status
+from snl_registration.core.task import Task
 from snl_registration.core.uncertainty import covariances
 
 _STATUSES = np.array(list(Status), object)

@@ -39,9 +39,10 @@ def survey(fit: Fit, thorough: bool) -> Survey:
     anchors = np.flatnonzero(known.anchored)
     trusted = Body(fit, grounded=True)
     trusted.add(anchors, known.anchor_covariances(anchors))
-    trusted.grow()
+    if known.can_fix_frame:
+        trusted.grow()
     bodies = _free_bodies(fit, trusted.members)
-    better = _extend(trusted, bodies, thorough) if len(anchors) else None
+    better = _extend(trusted, bodies, thorough) if known.can_fix_frame else None
     if better is None and not (trusted.members & ~known.anchored).any():
         trusted = _main_group(fit, trusted, bodies)
         better = _extend(trusted, bodies, thorough)
@@ -147,7 +148,7 @@ def _main_group(fit: Fit, anchors: Body, bodies: list[FreeBody]) -> Body:
     main = Body(fit, grounded=False)
     if bodies:
         main.add(*bodies[0])
-    if len(bodies) and len(bodies[0][0]) > WINDOW_NODES:
+    if np.count_nonzero(main.members) > WINDOW_NODES or (main.members | network.known.anchored).all():
         return main
     base = _flat_base(fit, anchors)
     uprights = _frontier(base, ~base.members & ~network.known.anchored)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snl_registration.core.arrays import Floats
-from snl_registration.core.estimation import Estimate, Task, is_complete, unfold
+from snl_registration.core.estimation import Estimate, is_complete, unfold
 from snl_registration.core.fit import Fit
 from snl_registration.core.intake import Problem
 from snl_registration.core.lateration import place_the_rest
@@ -13,6 +13,7 @@ from snl_registration.core.noise import first_guess
 from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.scope import Scope
 from snl_registration.core.solution import Solution
+from snl_registration.core.task import Task
 
 # The network has changed materially when this share of its nodes is new.
 NEW_NODES = 0.25
@@ -64,7 +65,10 @@ def resume(task: Task, scale: float, start: Floats, previous: Solution) -> tuple
             fit = fit.under(rough)
     fit = task.polish(fit)
     findings = task.survey(fit, thorough=False)
-    if not is_complete(fit, findings):
+    # What a thorough survey left in doubt last time can wait for the next rebuild.
+    unsure = np.flatnonzero(~findings.sure & ~known.anchored)
+    lost = (previous.reasons.get(task.ids[node]) in (None, previous.freedom) for node in unsure)
+    if not is_complete(task, fit, findings) and (findings.grounded < old.survey.grounded or any(lost)):
         fit, findings = unfold(task, fit)
     sound = (
         fit.noise.typical <= NOISIER * noise.typical

@@ -1,0 +1,106 @@
+"""Further starts, which are paid for only where the first fit leaves doubt."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats, Mask, mask_of
+from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
+from snl_registration.core.lifting import lift_and_squeeze
+from snl_registration.core.mds import embed
+from snl_registration.core.neighbourhoods import cover_by_neighbourhoods
+from snl_registration.core.refinement import OffsetRule
+from snl_registration.core.registration import register
+from snl_registration.core.search import descend
+from snl_registration.core.survey import Survey
+from snl_registration.core.task import Task
+
+# Nodes in a neighbourhood patch, for each dimension.
+NEIGHBOURHOOD_NODES = 16
+# A network up to this size is also searched from random starts.
+SEARCHED_NODES = 30
+RANDOM_STARTS = 48
+# Fewer doubtful nodes than this, side by side, can be settled where they are.
+DOUBTFUL_GROUP = 5
+# Under this much noise, in median ranges, a small fold can pass for a sound fit.
+FOLDING_NOISE = 0.15
+# A start was wrong about a node that the refinement moved by this many median ranges.
+FAR_MOVE = 0.5
+# Doubt is dealt with locally, this many hops around, if that is under this share of the network.
+REGION_HOPS = 3
+LOCAL_SHARE = 0.3
+
+
+def doubtful_nodes(task: Task, fit: Fit, findings: Survey, start: Floats | None) -> Mask:
+    """Where another start might do better. `start` is given if it was not certified."""
+    network = fit.network
+    unsure = ~findings.sure & ~network.known.anchored
+    if network.size <= SEARCHED_NODES:
+        wary = unsure.any() or start is not None or fit.noise.redundancy < 3 * network.dim
+    else:
+        wary = False
+    if wary or fit.noise.typical > FOLDING_NOISE:
+        return np.ones(network.size, bool)
+    if start is not None:
+        unsure |= np.linalg.norm(fit.positions - start, axis=1) > FAR_MOVE
+    doubtful = fit.torn | task.released(fit)
+    if np.count_nonzero(unsure) >= DOUBTFUL_GROUP:
+        for group in network.groups(np.flatnonzero(unsure)):
+            doubtful[group] |= len(group) >= DOUBTFUL_GROUP
+    return doubtful
+
+
+def reconsider(task: Task, fit: Fit, doubtful: Mask) -> Fit:
+    """The best of `fit` and the further starts, around the doubtful nodes or everywhere."""
+    network = task.network
+    inner = region = doubtful
+    for _ in range(REGION_HOPS):
+        inner, region = region, region | mask_of(network.around(np.flatnonzero(region))[1], network.size)
+    if region.mean() > LOCAL_SHARE:
+        return _best_start(task, fit)
+    nodes = np.flatnonzero(region)
+    part = network.part(nodes)[0]
+    part = part.knowing(part.known.pinned(~inner[nodes], fit.positions[nodes]))
+    local = replace(task, network=part, offset=fit.offset, offset_rule=OffsetRule.FIXED)
+    positions = fit.positions.copy()
+    positions[nodes] = _best_start(local, local.fit_from(fit.positions[nodes])).positions
+    positions = np.where(network.known.fixed, network.known.given, positions)
+    return min(fit, task.polish(Fit.of(network, positions, fit.offset, fit.noise)), key=task.surprise)
+
+
+def _best_start(task: Task, best: Fit) -> Fit:
+    """Try other starts until one leads to the best fit so far once more."""
+    starts: list[Callable[[], Floats]] = [
+        lambda: _from_neighbourhoods(task, 1),
+        lambda: lift_and_squeeze(best),
+        lambda: _from_neighbourhoods(task, 2),
+        lambda: lift_and_squeeze(best),
+    ]
+    if task.network.size <= SEARCHED_NODES:
+        starts = [lambda: _from_random_layouts(task, best), starts[0]]
+    for start in starts:
+        with task.stopwatch.stage("search"):
+            positions = start()
+        fit = task.fit_from(positions)
+        gain = task.surprise(best) - task.surprise(fit)
+        best = fit if gain > WORTH_MOVING else best
+        if abs(gain) < MARGIN / 2 and not best.torn.any():
+            break
+    return best
+
+
+def _from_neighbourhoods(task: Task, breadth: int) -> Floats:
+    network = task.corrected_network()
+    patches = cover_by_neighbourhoods(network, breadth * NEIGHBOURHOOD_NODES * network.dim)
+    return register(network, patches, embed(network, patches))[0]
+
+
+def _from_random_layouts(task: Task, fit: Fit) -> Floats:
+    """The best of many descents, under a tighter noise in case outliers have inflated it."""
+    scatter = np.random.default_rng(0).standard_normal((RANDOM_STARTS, *fit.positions.shape))
+    starts = fit.positions.mean(axis=0) + scatter * max(fit.positions.std(), 0.5)
+    tight = replace(fit.loss, variances=fit.loss.variances / 100, long=0.05, short=0.01)
+    layouts, scores = descend(task.network, fit.offset, tight, starts)
+    best: Floats = layouts[scores.argmin()]
+    return best

@@ -1,0 +1,58 @@
+"""A network to be solved, with the steps that every way of solving it shares."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from snl_registration.core.arrays import Floats, Mask, NodeId
+from snl_registration.core.fit import Fit
+from snl_registration.core.lateration import place_the_rest
+from snl_registration.core.network import Network
+from snl_registration.core.options import Options
+from snl_registration.core.refinement import OffsetRule, refine_plainly, start_fit
+from snl_registration.core.repair import ANCHOR_PRICE, polish
+from snl_registration.core.stopwatch import Stopwatch
+from snl_registration.core.survey import Survey, survey
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    network: Network
+    ids: list[NodeId]
+    options: Options
+    offset: float  # in the network's unit: as fixed or carried, else 0
+    offset_rule: OffsetRule
+    resolution: float
+    stopwatch: Stopwatch
+
+    def corrected_network(self) -> Network:
+        """The network with the known offset taken off its ranges, for making a start."""
+        if not self.offset:
+            return self.network
+        ranges = self.network.ranges
+        return replace(self.network, ranges=np.maximum(ranges - self.offset, 0.01 * ranges))
+
+    def fit_from(self, positions: Floats) -> Fit:
+        """The fit that a start leads to. Nodes that it lacks are NaN."""
+        with self.stopwatch.stage("refine"):
+            positions = place_the_rest(self.network, positions, self.offset)
+            if not self.options.robust:
+                return refine_plainly(self.network, positions, self.offset, self.resolution)
+            fit = start_fit(self.network, positions, self.offset, self.resolution)
+        return self.polish(fit)
+
+    def polish(self, fit: Fit, doubt_anchors: bool = True) -> Fit:
+        with self.stopwatch.stage("refine"):
+            return polish(fit, self.offset_rule, doubt_anchors)
+
+    def survey(self, fit: Fit, thorough: bool) -> Survey:
+        with self.stopwatch.stage("assess"):
+            return survey(fit, thorough)
+
+    def released(self, fit: Fit) -> Mask:
+        """The anchors that a fit disbelieves."""
+        return self.network.known.anchored & ~fit.network.known.anchored
+
+    def surprise(self, fit: Fit) -> float:
+        """Ranks fits of this task, with a price on each anchor that a fit disbelieves."""
+        return fit.surprise + ANCHOR_PRICE * int(np.count_nonzero(self.released(fit)))
