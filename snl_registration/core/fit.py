@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import bdtrc
 
-from snl_registration.core.arrays import Floats, Mask, mask_of, sum_outer
+from snl_registration.core.arrays import Floats, Mask, inverse, mask_of, sum_outer
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss, NoiseModel
 
@@ -108,3 +108,11 @@ class Fit:
         return sum_outer(first, self.gradients, weights, size) + sum_outer(
             second, self.gradients, weights, size
         )
+
+    @cached_property
+    def spreads(self) -> Floats:
+        """(n, d, d): each node's covariance, were its neighbours known exactly."""
+        known = self.network.known
+        blocks = self.information + known.precision
+        stiffness = np.einsum("nii->n", blocks)[:, None] * (1e-9 + 1e9 * known.fixed) + 1e-9
+        return inverse(blocks + stiffness[:, :, None] * np.eye(self.network.dim))

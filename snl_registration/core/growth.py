@@ -64,6 +64,17 @@ class Body:
             np.add.at(self._support, neighbours, 1)
             self._fresh.append(distinct(neighbours))
 
+    def resume(self, members: Mask) -> None:
+        """Start from the members of an earlier body, marking those whose case is not plain now."""
+        fit, anchored = self.fit, self.fit.network.known.anchored
+        self.members, self.spreads = members.copy(), fit.spreads * members[:, None, None]
+        sensors, others = np.flatnonzero(members & ~anchored), np.flatnonzero(~members)
+        self.searched[sensors] = ~self.plain(Spokes.to(fit.network, sensors, members))[0]
+        spokes = Spokes.to(fit.network, others, members)
+        self._support[others] = spokes.where(fit.accepted[spokes.links]).counts
+        self._fresh.append(others)
+        self.grow()
+
     def grow(self, within: Mask | None = None) -> None:
         """Add nodes in waves. Plain cases go first, since they make the doubtful ones plain."""
         doubtful: list[Ints] = []

@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, along, inverse, median, sum_rows
+from snl_registration.core.arrays import Floats, along, median, sum_rows
 from snl_registration.core.factor import Solver
 from snl_registration.core.fit import Fit
 from snl_registration.core.network import Network
@@ -13,7 +13,9 @@ from snl_registration.core.normal import Factoriser, normal_solver
 
 MOST_STEPS = 60
 # The fit has converged when a step gains fewer nats than this for each node.
-SETTLED = 2e-3
+SETTLED = 4e-3
+# A step that gains fewer nats than this for each node stays where the cost is nearly quadratic.
+MODEST = 5.0
 # The noise has converged when a step changes its variances by less than this share.
 SETTLED_NOISE = 0.05
 # The noise is learnt from at most this many links, which fixes it to about 1%.
@@ -62,7 +64,9 @@ def refine(fit: Fit, offset_rule: OffsetRule = OffsetRule.FIXED, *, learning: bo
         before, (fit, length) = fit, _line_search(fit, step, shift)
         damping = max(damping / 10, LEAST_DAMPING) if length == 1 else max(damping, 1e-5) * 10
         settled = before.cost - fit.cost < SETTLED * network.size and (length > 0 or damping > 1)
-        settled |= _promise(before, step) < SETTLED * network.size / 10 and not free_offset
+        # After a modest full step only local errors are left, and their size shows without solving.
+        modest = before.cost - fit.cost < MODEST * network.size and not free_offset
+        settled |= modest and length in (0, 1) and _local_gain(fit, before) < SETTLED * network.size / 2
         if learning:
             fit = fit.under(learn(fit.noise, _evidence(fit, before, free_offset)))
             change = fit.loss.variances[:NOISE_SAMPLE] / before.loss.variances[:NOISE_SAMPLE]
@@ -126,9 +130,10 @@ def _step(fit: Fit, solve: Solver, free_offset: bool) -> tuple[Floats, float]:
     return step - shift * response, shift
 
 
-def _promise(fit: Fit, step: Floats) -> float:
-    """About how many nats a step could gain."""
-    return float(np.einsum("ni,nij,nj->", step, fit.information, step))
+def _local_gain(fit: Fit, linearised: Fit) -> float:
+    """The nats that the nodes would gain if each moved alone."""
+    force = _force(fit)
+    return float(np.einsum("ni,nij,nj->", force, linearised.spreads, force)) / 2
 
 
 def offset_response(fit: Fit, solve: Solver) -> tuple[Floats, float]:
@@ -184,9 +189,7 @@ def _evidence(fit: Fit, linearised: Fit, free_offset: bool) -> Evidence:
     network, known = fit.network, fit.network.known
     count = len(network.ranges)
     sample = slice(None, None, -(-count // NOISE_SAMPLE))
-    blocks = linearised.information + known.precision
-    stiffness = np.einsum("nii->n", blocks)[:, None] * (1e-9 + 1e9 * known.fixed) + 1e-30
-    spreads = inverse(blocks + stiffness[:, :, None] * np.eye(network.dim))
+    spreads = linearised.spreads
     gradients, weights = linearised.gradients[:, sample], linearised.weights[sample]
     own = [weights * along(spreads, end[sample], gradients) for end in network.ends]
     shares = fit.good[sample] / sum((1 / np.maximum(1 - part, 1e-6) for part in own), -1.0)

@@ -79,7 +79,7 @@ def report(problem: Problem, scope: Scope, task: Task, estimate: Estimate | None
         warnings=tuple(warnings),
         timings=task.stopwatch.seconds,
         _covariances=partial(_covariances, problem, scope.nodes, estimate, doubts, free_offset),
-        _memory=(scale, estimate),
+        _memory=(scale, task.ids, estimate),
     )
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, Ints, Mask, along, inverse
+from snl_registration.core.arrays import Floats, Ints, Mask, along
 from snl_registration.core.findings import Finding
 from snl_registration.core.fit import MARGIN, Fit
 from snl_registration.core.geometry import principal_axes
@@ -31,6 +31,8 @@ class Survey:
     grounded: bool  # in the anchors' frame, and not just among themselves
     held: Mask  # the anchors that are tied to them
     better: Floats | None  # a layout that fits better, if one was met
+    surveyed: Fit  # the fit that was surveyed in full, which may be an earlier one
+    ratio: float  # its unit of length over the present one
 
 
 def survey(fit: Fit, thorough: bool) -> Survey:
@@ -44,11 +46,16 @@ def survey(fit: Fit, thorough: bool) -> Survey:
     bodies = _free_bodies(fit, trusted.members)
     better = _extend(trusted, bodies, thorough) if known.can_fix_frame else None
     if better is None and not (trusted.members & ~known.anchored).any():
-        trusted = _main_group(fit, trusted, bodies)
+        trusted = _main_group(fit, trusted, bodies, thorough)
         better = _extend(trusted, bodies, thorough)
-    sure = trusted.members & ~known.anchored & ~fit.torn
+    return conclude(trusted, better, fit, 1.0)
+
+
+def conclude(trusted: Body, better: Floats | None, surveyed: Fit, ratio: float) -> Survey:
+    anchored = trusted.fit.network.known.anchored
+    sure = trusted.members & ~anchored & ~trusted.fit.torn
     sure[_contested(trusted)] = False
-    return Survey(sure, trusted.grounded, trusted.members & known.anchored, better)
+    return Survey(sure, trusted.grounded, trusted.members & anchored, better, surveyed, ratio)
 
 
 def _free_bodies(fit: Fit, trusted: Mask) -> list[FreeBody]:
@@ -142,13 +149,14 @@ def _frontier(trusted: Body, available: Mask) -> list[int]:
     return nodes
 
 
-def _main_group(fit: Fit, anchors: Body, bodies: list[FreeBody]) -> Body:
+def _main_group(fit: Fit, anchors: Body, bodies: list[FreeBody], thorough: bool) -> Body:
     """The largest set whose shape is unique, when the anchors vouch for no sensor."""
     network = fit.network
     main = Body(fit, grounded=False)
     if bodies:
         main.add(*bodies[0])
-    if np.count_nonzero(main.members) > WINDOW_NODES or (main.members | network.known.anchored).all():
+    large = np.count_nonzero(main.members) > (WINDOW_NODES if thorough else 0)
+    if large or (main.members | network.known.anchored).all():
         return main
     base = _flat_base(fit, anchors)
     uprights = _frontier(base, ~base.members & ~network.known.anchored)
@@ -192,10 +200,9 @@ def _contested(trusted: Body) -> Ints:
     if not len(nodes):
         return nodes
     spokes = Spokes.to(fit.network, nodes, trusted.members)
-    known, eye = fit.network.known, np.eye(fit.network.dim)
-    stiffness = fit.information + known.precision + 1e-9 * eye
-    stiffness += np.einsum("nii->n", stiffness)[:, None, None] * (1e-9 + 1e6 * known.fixed[:, None]) * eye
-    spreads = inverse(stiffness)
+    if not spokes.counts.all():
+        return nodes
+    spreads = fit.spreads
     extra = along(spreads, spokes.neighbours, fit.gradients[:, spokes.links])
     loss = fit.loss.take(spokes.links, extra)
     places = laterate(trusted.network, fit.positions, fit.offset, spokes, loss)

@@ -4,23 +4,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats
+from snl_registration.core.arrays import Floats, Mask
 from snl_registration.core.estimation import Estimate, is_complete, unfold
 from snl_registration.core.fit import Fit
 from snl_registration.core.intake import Problem
 from snl_registration.core.lateration import place_the_rest
 from snl_registration.core.noise import first_guess
+from snl_registration.core.recheck import recheck
 from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.scope import Scope
 from snl_registration.core.solution import Solution
+from snl_registration.core.survey import Survey
 from snl_registration.core.task import Task
 
 # The network has changed materially when this share of its nodes is new.
 NEW_NODES = 0.25
-# The fit has worsened when the noise has grown by this factor, or this share more of the links
-# is rejected, or of the nodes is in doubt.
+# The fit has worsened when the noise has grown by this factor, or when this share and count
+# more of the links are rejected, or of the nodes are in doubt.
 NOISIER = 1.5
 WORSE_SHARE = 0.05
+WORSE_COUNT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Sequel:
 
 def resume(task: Task, scale: float, start: Floats, previous: Solution) -> tuple[Estimate | None, bool]:
     """The estimate reached from `start`, if any, and whether it is as sound as the last one."""
-    old_scale, old = previous._memory
+    old_scale, _, old = previous._memory
     known = task.network.known
     start = np.where(known.anchored[:, None] & (known.fixed | np.isnan(start)), known.given, start)
     if old is None or not task.options.robust or np.isnan(start[:, 0]).mean() > NEW_NODES:
@@ -64,16 +67,29 @@ def resume(task: Task, scale: float, start: Floats, previous: Solution) -> tuple
         if rough.typical**2 > 9 * np.mean(fit.loss.variances):  # the nodes have moved far
             fit = fit.under(rough)
     fit = task.polish(fit)
-    findings = task.survey(fit, thorough=False)
-    # What a thorough survey left in doubt last time can wait for the next rebuild.
-    unsure = np.flatnonzero(~findings.sure & ~known.anchored)
-    lost = (previous.reasons.get(task.ids[node]) in (None, previous.freedom) for node in unsure)
-    if not is_complete(task, fit, findings) and (findings.grounded < old.survey.grounded or any(lost)):
-        fit, findings = unfold(task, fit)
+    fit, findings = _assess(task, fit, previous, ratio)
     sound = (
         fit.noise.typical <= NOISIER * noise.typical
-        and fit.accepted.mean() >= old.fit.accepted.mean() - WORSE_SHARE
-        and findings.sure.mean() >= old.survey.sure.mean() - WORSE_SHARE
+        and not _far_fewer(fit.accepted, old.fit.accepted)
+        and not _far_fewer(findings.sure, old.survey.sure)
         and findings.grounded >= old.survey.grounded
     )
-    return replace(old, fit=fit, survey=findings), bool(sound)
+    return replace(old, fit=fit, survey=findings), sound
+
+
+def _assess(task: Task, fit: Fit, previous: Solution, ratio: float) -> tuple[Fit, Survey]:
+    """Survey no more than the changes since the last solve call for."""
+    _, old_ids, old = previous._memory
+    with task.stopwatch.stage("assess"):
+        findings = recheck(fit, old.survey, ratio) if old_ids == task.ids else None
+    findings = findings or task.survey(fit, thorough=False)
+    # What was in doubt last time can wait for the next rebuild.
+    unsure = np.flatnonzero(~findings.sure & ~fit.network.known.anchored)
+    lost = (previous.reasons.get(task.ids[node]) in (None, previous.freedom) for node in unsure)
+    if (findings.grounded < old.survey.grounded or any(lost)) and not is_complete(task, fit, findings):
+        return unfold(task, fit)
+    return fit, findings
+
+
+def _far_fewer(now: Mask, before: Mask) -> bool:
+    return bool(now.mean() < before.mean() - WORSE_SHARE - WORSE_COUNT / len(now))

@@ -13,6 +13,7 @@ from snl_registration.core.pipeline import solve
 from snl_registration.core.solution import Solution, Status
 from snl_registration.core.stopwatch import Stopwatch
 from snl_registration.core.warm import Sequel
+from snl_registration.tracking.calibration import Calibration
 from snl_registration.tracking.motion import Motion
 from snl_registration.tracking.synchronise import synchronise_fixes, synchronise_ranges
 from snl_registration.tracking.window import Window
@@ -29,7 +30,8 @@ class Estimator:
     def reset(self) -> None:
         self._previous: Solution | None = None
         self._motion = Motion.unknown((), self._dim)
-        self._rebuilt = -np.inf
+        self._calibration = Calibration()
+        self._rebuilt = self._updated = -np.inf
 
     def update(self, window: Window) -> Solution:
         """Positions and covariances for the moment `window.stamp`."""
@@ -37,13 +39,15 @@ class Estimator:
         with stopwatch.stage("read"):
             motion = self._motion.of(window.ids)
             snapshot = synchronise_ranges(window, motion)
+            delays = self._calibration.of(window.ids)[snapshot.readings.ends].sum(axis=0)
+            ranges = np.maximum(snapshot.readings.ranges - delays, 1e-6)
             anchors, uncertainty = synchronise_fixes(window, motion)
             surveyed = [node for node in window.ids if node in window.surveyed]
             for node in surveyed:
                 anchors[node] = window.surveyed[node]
                 uncertainty[node] = np.asarray(window.surveyed_uncertainty.get(node, 0.0))
             problem = build_problem(
-                snapshot.readings,
+                replace(snapshot.readings, ranges=ranges),
                 anchors,
                 self._dim,
                 uncertainty,
@@ -60,9 +64,17 @@ class Estimator:
             self._rebuilt = now
         steady = np.array([status in _STEADY for status in solution.status], bool)
         self._motion = motion.observe(now, solution.positions, snapshot.ages, steady)
+        if self._options.offset is None:
+            self._calibration.observe(window.ids, solution, steady, max(now - self._updated, 0))
+        self._updated = now
         if (steady & np.isnan(problem.anchors[:, 0])).any() or self._previous is None:
             self._previous = solution  # an outage does not make it forget the frame
         lag = self._motion.unrest * snapshot.ages**2
+        notes = (
+            f"the links of {node} read {bias:+.2f} m against the rest, which is corrected for"
+            for node, bias in self._calibration.corrections.items()
+        )
+        solution = replace(solution, warnings=(*solution.warnings, *notes))
         return replace(solution, _covariances=partial(_with_lag, solution._covariances, lag))
 
 
