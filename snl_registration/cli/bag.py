@@ -54,6 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"reading bags needs rosbags: pip install rosbags ({error})") from error
 
     tracker = Tracker(_settings(arguments))
+    tell("note", tracker.notes)
     path = Path(arguments.bag)
     files = [str(file) for file in path.glob("*") if file.suffix in (".db3", ".mcap", ".yaml")]
     inputs = (arguments.bag, arguments.config, tracker.settings.anchors_file, *files)

@@ -1,6 +1,7 @@
 """Positions of a network's nodes from node-to-node ranges and a few anchors."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -16,6 +17,8 @@ UNUSABLE_INPUT = 2
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an id must not end a run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(words)
     try:
         return int(COMMANDS[arguments.command].run(arguments))
@@ -24,9 +27,13 @@ def main(words: Sequence[str] | None = None) -> int:
         return UNUSABLE_INPUT
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
-    except BrokenPipeError:  # as in `snl solve … | head`; Python would complain again at exit
+    except OSError as error:  # of standard output: a full disk, or `snl solve … | head`
+        # Python would flush it again at exit, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 128 + signal.SIGPIPE
+        if isinstance(error, BrokenPipeError):
+            return 128 + signal.SIGPIPE
+        print(f"error: {error}", file=sys.stderr)
+        return UNUSABLE_INPUT
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -11,6 +11,8 @@ QUIET_START = 1.5  # s: a run shorter than this shows no progress
 REDRAW = 0.25  # s between updates on a terminal
 LOG_PERIOD = 10.0  # s between lines about one stage, when the output goes to a file
 
+_STARTED = time.monotonic()
+
 
 def tell(kind: str, lines: Iterable[str]) -> None:
     for line in lines:
@@ -22,7 +24,7 @@ class Progress(logging.Handler):
 
     def __init__(self, stage: str, *, follow_log: bool = False, in_place: bool = True) -> None:
         super().__init__(logging.INFO)
-        self.stage, self.detail = stage, ""
+        self._task, self.stage, self.detail = stage, stage, ""
         self._logger = logging.getLogger("snl_registration")
         self._follow_log, self._level_before = follow_log, self._logger.level
         self._in_place = in_place and sys.stderr.isatty()
@@ -43,12 +45,12 @@ class Progress(logging.Handler):
         self._logger.setLevel(self._level_before)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.stage = record.getMessage()
+        self.stage = f"{self._task}: {record.getMessage()}"
 
     def _show(self) -> None:
-        started, shown, shown_at = time.monotonic(), None, 0.0
+        shown, shown_at = None, 0.0
         while not self._done.wait(QUIET_START if shown is None else REDRAW):
-            stage, elapsed = self.stage, time.monotonic() - started
+            stage, elapsed = self.stage, time.monotonic() - _STARTED
             text = f"[{elapsed:.0f} s] {stage} {self.detail}".rstrip()
             if self._in_place:
                 width = shutil.get_terminal_size().columns - 1

@@ -90,6 +90,9 @@ def run(arguments: argparse.Namespace) -> int:
             heights=site.heights,
             options=Options(offset=arguments.offset, side=arguments.side),
         )
+        if not len(solution.links.ranges):
+            causes = ", ".join(f"{count} {cause}" for cause, count in solution.dropped.items())
+            raise InputError(f"{arguments.ranges}: no reading is usable: {causes}")
         progress.stage = "computing covariances"
         layout = Layout(solution.positions.shape[1], geodetic=site.frame is not None)
         rows = list(layout.rows(solution, site.frame, site.levels))
@@ -111,7 +114,9 @@ def _read_site(arguments: argparse.Namespace, ranges: Ranges) -> _Site:
         anchors = {node: np.append(place, math.nan)[:3] for node, place in anchors.items()}
     sigmas = dict.fromkeys(anchors, arguments.anchor_sigma) if arguments.anchor_sigma else {}
 
-    listed = read_heights(arguments.heights, arguments.encoding) if arguments.heights else {}
+    listed, notes = (
+        read_heights(arguments.heights, arguments.encoding) if arguments.heights else ({}, ())
+    )
     others = [node for node in ranges.ids if node not in anchors and arguments.height is not None]
     # Heights share the anchors' vertical: where those have altitudes, so do these.
     zero = frame.altitude if frame and given.geodetic else 0.0
@@ -124,7 +129,9 @@ def _read_site(arguments: argparse.Namespace, ranges: Ranges) -> _Site:
         warnings.append("--side has no effect in 2D")
     if heights and any(len(place) == 2 and n not in heights for n, place in anchors.items()):
         warnings.append("the anchors have no z, so no height is taken out of their ranges")
-    return _Site(frame, anchors, {**sigmas, **given.sigmas}, heights, given.notes, tuple(warnings))
+    return _Site(
+        frame, anchors, {**sigmas, **given.sigmas}, heights, given.notes + notes, tuple(warnings)
+    )
 
 
 def _write_extras(

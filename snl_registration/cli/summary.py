@@ -22,7 +22,8 @@ def status_counts(statuses: Iterable[str]) -> str:
 def summarize(solution: Solution) -> Iterator[str]:
     yield f"{len(solution.ids)} nodes: {status_counts(solution.status)}"
     noise = solution.noise
-    fit = [f"{len(solution.links.ranges)} links"]
+    links = len(solution.links.ranges)
+    fit = [f"{links} link" + "s" * (links != 1)]
     if noise.floor > 0 or noise.proportional > 0:
         growth = f" and {noise.proportional:.2%} of the distance" * (noise.proportional >= 5e-5)
         fit.append(f"noise {noise.floor:.3g} m{growth}")

@@ -14,7 +14,7 @@ from snl_registration.formats import columns as col
 from snl_registration.formats.document import Document, find_table, no_table
 from snl_registration.formats.files import PathLike, write_whole
 from snl_registration.formats.geodesy import LocalFrame
-from snl_registration.formats.ids import natural_order
+from snl_registration.formats.ids import is_total, natural_order
 from snl_registration.formats.positions import height, open_nodes, read_positions
 from snl_registration.formats.rows import Cell, write_rows
 from snl_registration.formats.yaml_grid import VERSION
@@ -96,8 +96,10 @@ def write_anchors(path: PathLike, anchors: Anchors) -> None:
         write_rows(path, header, rows)
 
 
-def read_heights(path: PathLike, encoding: str | None = None) -> dict[str, float]:
-    """Read `id,z` or `id,depth`. A row without either is a node of unknown height."""
+def read_heights(
+    path: PathLike, encoding: str | None = None
+) -> tuple[dict[str, float], tuple[str, ...]]:
+    """The heights in `id,z` or `id,depth`, and notes on what was skipped or assumed."""
     document = open_nodes(path, "heights", encoding)
     table = find_table(
         document,
@@ -110,16 +112,16 @@ def read_heights(path: PathLike, encoding: str | None = None) -> dict[str, float
     for line, cells in table:
         node = table.identifier(line, cells[table.headings[col.ID.name].index])
         value = height(table, line, cells, col.Z)
-        if math.isnan(value):
+        if math.isnan(value) or is_total(node):
+            table.skip(line, "total" if is_total(node) else "without a height")
             continue
         if not node:
             raise table.error(line, "the id is missing")
         if heights.setdefault(node, value) != value:
             raise table.error(line, f"{node!r} has another height further up")
-    table.finish()
     if not heights:
         raise InputError(f"{table.name}: the table holds no heights")
-    return heights
+    return heights, table.finish()
 
 
 def _as_yaml(header: list[str], rows: list[list[Cell]]) -> str:

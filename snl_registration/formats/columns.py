@@ -11,6 +11,7 @@ from snl_registration.formats.numbers import METRES
 
 MAX_HEADING = 100  # characters
 
+_LETTER = re.compile("[A-Za-z]")
 _UNITS: dict[str, dict[str, float]] = {
     "text": {},
     "length": METRES,
@@ -79,7 +80,7 @@ def recognise(cells: Sequence[str], columns: Sequence[Column]) -> dict[str, list
     """The cells of a header row that name each column. Its own name beats a synonym."""
     found: dict[str, list[tuple[bool, Heading]]] = {}
     for index, cell in enumerate(cells):
-        if len(cell) > MAX_HEADING:
+        if len(cell) > MAX_HEADING or not _LETTER.search(cell):
             continue
         words = words_of(cell) or [""]
         whole, stem = "".join(words), "".join(word for word in words[:-1] if word != "in")

@@ -30,7 +30,7 @@ def image_format(path: PathLike) -> str:
 def new_figure(views: list[Floats], axis_names: list[str], title: str) -> tuple[Figure, list[Any]]:
     """A panel in true proportions for each (k, 2) set of points, one above the other."""
     heights = [_panel_height(points) / len(views) ** 0.5 for points in views]
-    figure = Figure(figsize=(WIDTH, sum(heights) + 0.8 * len(views) + 0.6), constrained_layout=True)
+    figure = Figure(figsize=(WIDTH, sum(heights) + 0.6 * len(views) + 0.3), constrained_layout=True)
     grid = figure.add_gridspec(len(views), height_ratios=heights)
     panels = [figure.add_subplot(grid[index]) for index in range(len(views))]
     for panel, names in zip(panels, axis_names, strict=True):
@@ -71,4 +71,4 @@ def save(figure: Figure, path: PathLike, handles: list[Any]) -> None:
 
 def _panel_height(points: Floats) -> float:
     width, height = points.max(axis=0) - points.min(axis=0) if len(points) else (1.0, 1.0)
-    return float(min(max(0.72 * WIDTH * height / (width or height or 1.0), 2.6), 6.5))
+    return float(min(max(0.68 * WIDTH * height / (width or height or 1.0), 2.6), 6.5))

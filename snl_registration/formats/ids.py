@@ -9,7 +9,8 @@ MAX_ID = 200  # characters
 
 # What a spreadsheet would run as a formula, behind any apostrophes that already guard it.
 _FORMULA = re.compile(r"'*(?![+-]\d+(\.\d+)?$)[=+\-@]")
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\u200b\u200e\u200f\u2060\ufeff")
+_TOTALS = ("total", "totals", "grand total", "sum", "average", "mean")
 
 
 def clean(cell: str) -> str:
@@ -26,6 +27,11 @@ def parse_id(cell: str) -> str:
     if any(unicodedata.category(character) == "Cc" for character in text):
         raise ValueError(f"the id {text!r} holds a line break or another control character")
     return text
+
+
+def is_total(node: str) -> bool:
+    """Whether a row with this id is a spreadsheet's sum, and no node."""
+    return node.lower().rstrip(":") in _TOTALS
 
 
 def unguard(text: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from snl_registration.formats.columns import Heading, words_of
 from snl_registration.formats.document import Document, first_rows, is_number
 from snl_registration.formats.grid import Grid, Row
-from snl_registration.formats.ids import clean
+from snl_registration.formats.ids import clean, is_total
 from snl_registration.formats.numbers import METRES
 from snl_registration.formats.readings import Gatherer, Ranges
 from snl_registration.formats.table import Table
@@ -75,7 +75,7 @@ def _read_labelled(document: Document, grid: Grid, header: Row) -> Ranges:
     for line, cells in table:
         if table.identifier(line, cells[0]) in known:
             _add_row(table, gathered, line, cells[0], cells)
-        elif any(map(str.strip, cells[1:])):
+        elif any(map(str.strip, cells[1:])) and not is_total(clean(cells[0])):
             raise table.error(line, f"the row {clean(cells[0])!r} has no column in the matrix")
         else:
             table.skip(line, "without a range")
@@ -98,11 +98,12 @@ def _read_bare(document: Document, grid: Grid, first: Row) -> Ranges:
 
 
 def _add_row(table: Table, gathered: Gatherer, line: int, source: str, cells: list[str]) -> None:
+    own = clean(source)
     for target, heading in table.headings.items():
         if cells[heading.index].strip() in ("", "x", "X"):
             continue
         length = table.length(line, cells[heading.index], heading)
         if length and not math.isnan(length):
-            if clean(source) == heading.text:
+            if own == heading.text:
                 raise table.error(line, f"the distance of {heading.text!r} to itself is not 0")
             gathered.add(line, source, target, length, None)

@@ -21,6 +21,8 @@ METRES = {
 MAX_NUMBER = 100  # characters
 
 _MISSING = {"", "-", "--", "–", "—", "?", "~", "na", "n/a", "#n/a", "null", "none", "\\n"}
+# Typeset minus signs, and the full-width digits of East Asian keyboards.
+_PLAIN = str.maketrans("\u2212－．，０１２３４５６７８９", "--.,0123456789")
 _WITH_UNIT = re.compile(r"(.*[\d.])\s*([a-z]+)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _SEXAGESIMAL = re.compile(r"([^°]+)°\s*(?:([\d.,]+)\s*['′’]\s*(?:([\d.,]+)\s*(?:[\"″”]|'')?)?)?")
@@ -34,12 +36,13 @@ class Numbers:
 
     def __init__(self, comma_is_decimal: bool) -> None:
         self._comma_is_decimal = comma_is_decimal
+        self._commas_settled = False  # later ones can then take the quick way
         self._first: dict[str, tuple[int, str]] = {}  # by decimal mark: the line and the cell
 
     def length(self, cell: str, line: int, unit: float | None) -> float | None:
         """Metres. `unit` is the column's, in metres, if its header gives one."""
         try:
-            value = float(cell)
+            value = float(cell.replace(",", ".") if self._commas_settled else cell)
         except ValueError:
             return self._written_length(cell, line, unit)
         if "." not in self._first and "." in cell:
@@ -111,7 +114,7 @@ class Numbers:
             raise ValueError(f"{text!r} is not a number") from None
         if "," in digits:
             self._first.setdefault(",", (line, text))
-            self._comma_is_decimal |= not unsure
+            self._commas_settled = self._comma_is_decimal = self._comma_is_decimal or not unsure
         elif "." in digits or (digits != text and grouped and grouped[1] == ","):
             self._first.setdefault(".", (line, text))
         return value
@@ -121,4 +124,4 @@ def _tidy(cell: str) -> str:
     text = clean(cell).lower().partition(" #")[0]
     if len(text) > MAX_NUMBER:
         raise ValueError(f"{text[:20]!r}… is not a number")
-    return " ".join(text.split()).replace("\u2212", "-").removeprefix("'")
+    return " ".join(text.translate(_PLAIN).split()).removeprefix("'")

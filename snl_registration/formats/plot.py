@@ -25,6 +25,7 @@ _STYLES = {
 }
 _LINK, _REJECTED, _TRUTH = "#b8c2cc", "#d5331a", "#7b8794"
 _ELLIPSE_95 = math.sqrt(-2 * math.log(0.05))  # standard deviations, in two dimensions
+_MARGIN = 0.15  # of the network's size
 _MOST_LABELS = 40
 _MOST_LINKS = 60_000  # more would be a grey wash, and slow to draw
 _MOST_ELLIPSES = 3_000
@@ -103,7 +104,7 @@ def _draw_nodes(panel: Any, solution: Solution, points: Floats) -> list[Any]:
     for order, (status, (colour, marker)) in enumerate(_STYLES.items()):
         rows = [row for row, each in enumerate(solution.status) if each is status]
         if rows:
-            grown = size if status in (Status.LOCALIZED, Status.RELATIVE) else 1.3 * size + 1
+            grown = size if status in (Status.LOCALIZED, Status.RELATIVE) else max(1.4 * size, 5)
             style = {"color": colour, "marker": marker, "markeredgewidth": 0}
             layer = 7 if status is Status.ANCHOR else 4 + order / 10
             panel.plot(*points[rows].T, linestyle="none", markersize=grown, zorder=layer, **style)
@@ -144,6 +145,10 @@ def _with_ellipse(solution: Solution) -> list[int]:
     return [int(i) for i in np.flatnonzero(usable) if solution.status[i] is not Status.AMBIGUOUS]
 
 
+def _size(solution: Solution) -> float:
+    return float((np.nanmax(solution.positions, 0) - np.nanmin(solution.positions, 0)).max())
+
+
 def _ellipse_zoom(solution: Solution) -> int:
     """A round factor that makes the typical ellipse visible; 0 if none should be drawn."""
     rows = _with_ellipse(solution) if len(solution.ids) <= _MOST_ELLIPSES else []
@@ -151,8 +156,7 @@ def _ellipse_zoom(solution: Solution) -> int:
         return 0
     variances = np.einsum("nii->ni", solution.covariances[rows]).max(axis=1)
     typical = _ELLIPSE_95 * math.sqrt(max(float(np.median(variances)), 0.0))
-    size = float(np.nanmax(np.nanmax(solution.positions, 0) - np.nanmin(solution.positions, 0)))
-    wanted = size * min(0.03, 0.2 / math.sqrt(len(rows)))
+    wanted = _size(solution) * min(0.03, 0.2 / math.sqrt(len(rows)))
     if not typical * 1e5 > wanted:  # exact data
         return 0
     factors = (digit * 10**power for power in range(5) for digit in (1, 2, 5))
@@ -165,15 +169,19 @@ def _draw_ellipses(panel: Any, solution: Solution, view: list[int], zoom: int) -
     turn = np.linspace(0, 2 * np.pi, 48, endpoint=False)
     radii = zoom * _ELLIPSE_95 * np.sqrt(variances.clip(0))
     outlines = np.einsum("nij,nj,jk->nki", axes, radii, [np.cos(turn), np.sin(turn)])
+    centres = solution.positions[rows][:, None, view]
     colours = [_STYLES[solution.status[row]][0] for row in rows]
     ellipses = PolyCollection(
-        list(outlines + solution.positions[rows][:, None, view]),
+        list(outlines + centres),
         facecolors=[colour + "26" for colour in colours],
         edgecolors=[colour + "80" for colour in colours],
         linewidths=0.6,
         zorder=3,
     )
     panel.add_collection(ellipses, autolim=False)
+    # Make room for the ellipses, but do not let a huge one shrink the network to a dot.
+    margin = _MARGIN * _size(solution)
+    panel.update_datalim((outlines.clip(-margin, margin) + centres).reshape(-1, 2))
     colour = Counter(colours).most_common(1)[0][0]
     style = {"markerfacecolor": colour + "26", "markeredgecolor": colour + "80", "markersize": 11}
     return [_key("95% ellipse" + f" ×{zoom}" * (zoom > 1), marker="o", **style)]

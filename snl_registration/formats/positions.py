@@ -12,6 +12,7 @@ from snl_registration.formats import columns as col
 from snl_registration.formats.document import Document, find_table, no_table, open_document
 from snl_registration.formats.files import PathLike, read_bytes
 from snl_registration.formats.geodesy import on_earth
+from snl_registration.formats.ids import is_total
 from snl_registration.formats.table import Table
 from snl_registration.formats.yaml_grid import MAX_YAML_BYTES, open_yaml
 
@@ -66,6 +67,9 @@ def read_positions(document: Document, *, prefer_geodetic: bool, stamped: bool) 
         if unit:
             table.append_unit(cells, unit, lengths)
         node = table.identifier(line, cells[table.headings[col.ID.name].index])
+        if is_total(node):
+            table.skip(line, "total")
+            continue
         a, b, sigma = (number(table, line, cells, c) for c in (first, second, col.SIGMA))
         if math.isnan(a) and math.isnan(b):
             if _has(names, _PLANE) and _has(names, _GLOBE):

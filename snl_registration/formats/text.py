@@ -20,6 +20,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
     ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
+_PADDING = b"\0\x1a"  # loggers fill a file with zeros, and DOS ends one with Ctrl-Z
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 
 
@@ -31,15 +32,22 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes,
     notes = []
     chosen = _marked_encoding(data)
     if chosen is None:
+        _refuse_binary(data, name)
         try:
             data.decode("utf-8")
             chosen = "utf-8"
         except UnicodeDecodeError as error:
             chosen = encoding or "cp1252"
+            where = f"{name}, line {_line_of(data, error.start)}"
+            if encoding is None and _is_mostly_utf8(data):
+                raise InputError(
+                    f"{where}: not UTF-8, though other text in the file is; "
+                    "repair the line, or give --encoding"
+                ) from error
             if encoding is None:
                 notes.append(
-                    f"{name}, line {_line_of(data, error.start)}: not UTF-8, so read as "
-                    "Windows-1252; if ids look wrong, save as UTF-8 or give --encoding"
+                    f"{where}: not UTF-8, so read as Windows-1252; "
+                    "if ids look wrong, save as UTF-8 or give --encoding"
                 )
     try:
         text = data if chosen == "utf-8" else data.decode(chosen).encode()
@@ -50,11 +58,9 @@ def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes,
         raise InputError(
             f"{name}, line {line}: not text in {chosen}; save as UTF-8 or give --encoding"
         ) from error
-    text = text.rstrip(b"\0\x1a")  # loggers pad with zeros, and DOS ends a file with Ctrl-Z
-    if b"\0" in text:
-        line = _line_of(text, text.index(b"\0"))
-        raise InputError(f"{name}, line {line}: binary data, where a text table was expected")
-    return text.replace(codecs.BOM_UTF8, b""), notes  # joined files have marks in the middle
+    _refuse_binary(text, name)
+    # Files that were joined have marks in the middle.
+    return text.rstrip(_PADDING).replace(codecs.BOM_UTF8, b""), notes
 
 
 @dataclass(frozen=True)
@@ -121,6 +127,19 @@ def _marked_encoding(data: bytes) -> str | None:
     if max(even, odd) > len(head) / 8 + 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def _refuse_binary(data: bytes, name: str) -> None:
+    if (position := data.rstrip(_PADDING).find(b"\0")) >= 0:
+        line = _line_of(data, position)
+        raise InputError(f"{name}, line {line}: binary data, where a text table was expected")
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Text in a code page is seldom valid UTF-8 by chance."""
+    text = data.decode(errors="replace")
+    foreign = len(text) - len(text.encode("ascii", errors="ignore"))
+    return 2 * text.count("\ufffd") <= foreign
 
 
 def _line_of(data: bytes, position: int) -> int:

@@ -210,6 +210,12 @@ def test_unusable_input_exits_with_2_and_writes_nothing(snl, words, cause):
     }
 
 
+def test_a_file_without_one_usable_reading_is_unusable(snl):
+    run = snl(*SOLVE, ranges=readings(0, -1), anchors=SQUARE)
+    assert (run.status, run.out) == (2, "")
+    assert "ranges.csv: no reading is usable: 2 " in run.err
+
+
 def test_it_runs_in_a_pipe_without_loading_ros(tmp_path):
     (tmp_path / "anchors.csv").write_text(SQUARE)
     command = [sys.executable, "-X", "importtime", "-m", "snl_registration.cli.main"]
@@ -225,7 +231,7 @@ def test_a_long_run_shows_the_solvers_stage(monkeypatch, capsys):
     said, deadline = "", time.monotonic() + 20
     with progress.Progress("solving", follow_log=True):
         progress.logging.getLogger("snl_registration").info("registering")
-        while "s] registering" not in said:
+        while "s] solving: registering" not in said:
             assert time.monotonic() < deadline
             time.sleep(0.01)
             said += capsys.readouterr().err

@@ -28,7 +28,7 @@ def places(anchors):
             "a.csv",
             "Name;Northing (cm);Easting (cm);z\n0E15;0;0;\n0837;-250,0;1000;\n0150;100;100;\n",
         ),
-        ("a.txt", "id x y\n0E15 0 0\n0837 10 -2.5\n0150 1 1\n0150 1 1\n"),
+        ("a.txt", "id x y\n0E15 0 0\n0837 10 -2.5\n0150 1 1\n0150 1 1\nTotal 12 -0.5\n"),
         ("a.yaml", "0E15: [0, 0]\n0837: [10, -2.5]\n0150: {x: 1, y: 1}\n"),
         ("a.yml", "anchors:\n  0E15: [0, 0]\n  0837: [1e1, -2.5]\n  0150: [1, 1]\n"),
         (
@@ -114,7 +114,9 @@ def test_written_anchors_read_back(tmp_path, name, geodetic):
 
 
 def test_heights_and_depths(file):
-    assert read_heights(file("id,height_cm\nN,50\nM,\n")) == {"N": 0.5}
-    assert read_heights(file("name;depth\ndiver;12,5\n")) == {"diver": -12.5}
+    heights, notes = read_heights(file("id,height_cm\nN,50\nM,\n"))
+    assert heights == {"N": 0.5}
+    assert "1 without a height" in notes[0]
+    assert read_heights(file("name;depth\ndiver;12,5\n")) == ({"diver": -12.5}, ())
     with pytest.raises(InputError, match="line 3: 'N' has another height"):
         read_heights(file("id,z\nN,1\nN,2\n"))

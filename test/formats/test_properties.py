@@ -47,7 +47,7 @@ def test_any_bytes_give_a_result_or_an_input_error(data):
         assert parse_anchors(open_yaml(data, "file", "anchors")).positions
 
 
-@seeded
+@settings(seeded, max_examples=50)
 @given(st.lists(st.tuples(ids, ids, st.floats(allow_nan=False, allow_infinity=False)), min_size=1))
 def test_written_rows_read_back(tmp_path_factory, rows):
     path = tmp_path_factory.getbasetemp() / "round_trip.csv"

@@ -49,6 +49,7 @@ FORMS = {
     },
     "utf-16 big-endian with a mark": codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be"),
     "decomposed accents": TEXT.replace("ü", "u\u0308"),
+    "full-width digits": TEXT.replace("5.0", "５．０"),
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
     "no last line end": TEXT.rstrip(),
@@ -119,6 +120,7 @@ def test_every_form_gives_the_same_readings(content):
         (",A,B,C\nA,0,3,4\nB,3,0,5\nD,4,5,0\n", "line 4: the row 'D' has no column"),
         (",A,B,C\nA,1,3,4\nB,3,1,5\nC,4,5,1\n", "line 2: .*'A' to itself"),
         ("0 3 4 1\n3 0 5 1\n4 5 0 1\n", "4 columns but 3 rows"),
+        (TEXT.encode() + b"N,C\xff,5\n", "line 4: not UTF-8, though"),
         (b"\xd0\xcf\x11\xe0", "save as .xlsx"),
         (FORMS["xlsx"][:900], "not a readable .xlsx"),
         (
