@@ -54,7 +54,9 @@ def is_fixed_point(objective: Objective, turns: Floats) -> bool:
     return is_positive_definite(objective.minus_blocks(multiplier - slack * np.eye(objective.dim)))
 
 
-def solve(objective: Objective, factor: Floats, multiplier: Floats, most: int, exact: bool) -> Iterate:
+def solve(
+    objective: Objective, factor: Floats, multiplier: Floats, most: int, exact: bool
+) -> Iterate:
     """Iterate from H = Π_Ω(V Vᵀ) and Λ until both residuals are small, or for `most` steps."""
     dim, rows = objective.dim, objective.turns
     cost = objective.apply(np.eye(rows)) if exact else None

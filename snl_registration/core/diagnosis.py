@@ -26,9 +26,11 @@ UNIT_SLIPS = (
 PATH_RATIO = 2.5
 # The anchors' links fit poorly when they are off by this share of the anchors' spread or of a range.
 POOR_FIT = 0.03
-# Beyond these, the ranges say next to nothing: the share rejected, and noise over range.
+# No fit is vouched for that rejects this share of the links, or that has this much noise, in
+# median ranges, and leaves this share of the ranges' own variance unexplained.
 MOST_REJECTED = 0.45
-MOST_NOISE = 0.7
+LARGE_NOISE = 0.2
+UNEXPLAINED = 0.8
 
 
 def whole_fit_fault(network: Network, fit: Fit) -> str:
@@ -40,8 +42,10 @@ def whole_fit_fault(network: Network, fit: Fit) -> str:
     rejected = 1 - float(fit.accepted.mean())
     if rejected > MOST_REJECTED:
         return f"{rejected:.0%} of the links contradict the rest; {causes}"
-    if fit.noise.typical > MOST_NOISE:
-        return f"the ranges miss the best layout by {fit.noise.typical:.0%} of their length; {causes}"
+    if fit.noise.typical > LARGE_NOISE and fit.noise.redundancy >= 1:
+        unexplained = float(fit.good @ fit.residuals**2) / fit.noise.redundancy
+        if unexplained > UNEXPLAINED * fit.network.ranges[fit.accepted].var():
+            return f"no layout explains the ranges: the best misses by {fit.noise.typical:.0%}; {causes}"
     return ""
 
 
@@ -57,7 +61,9 @@ def _unit_slip(network: Network, fit: Fit) -> str:
     if not released and misfit < POOR_FIT * min(float(points.std(axis=0).max()), 1.0):
         return ""
     table = network.table
-    graph = sp.csr_matrix((network.flat_ranges[table.data - 1], table.indices, table.indptr), table.shape)
+    graph = sp.csr_matrix(
+        (network.flat_ranges[table.data - 1], table.indices, table.indptr), table.shape
+    )
     sources = spread_out(points, 1 if network.size > 300 else 4)
     paths = dijkstra(graph, indices=anchors[sources])[:, anchors]
     distances = np.linalg.norm(points[sources, None] - points, axis=2)

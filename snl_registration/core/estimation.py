@@ -35,7 +35,9 @@ def estimate(task: Task) -> Estimate:
     with stage("augment"):
         cliques, verdict = make_rigid(network, cliques, finder if options.augment else None)
         cut = tuple(task.ids[node] for node in verdict.cut)
-        rigidity = Rigidity(verdict.flow > network.dim, verdict.flow, cut, len(cliques), verdict.added)
+        rigidity = Rigidity(
+            verdict.flow > network.dim, verdict.flow, cut, len(cliques), verdict.added
+        )
     with stage("embed"):
         coordinates = embed(network, cliques, options.robust)
     with stage("register"):

@@ -81,9 +81,15 @@ class Fit:
 
     @cached_property
     def surprise(self) -> float:
-        """The whole negative log-likelihood, by which fits that learnt their own noise compare."""
-        outliers = len(self.costs) * np.log1p(self.loss.long + self.loss.short)
-        return self.score + float(np.log(self.loss.variances).sum() / 2 + outliers)
+        """The restricted negative log-likelihood: it compares fits that each learnt their noise."""
+        count, logs = len(self.costs), float(np.log(self.loss.variances).sum() / 2)
+        # Links that were spent on the unknowns say nothing about the noise.
+        spent = max(float(self.good.sum()) - self.noise.redundancy, 0) / count
+        return (
+            self.score
+            + (1 - spent) * logs
+            + count * float(np.log1p(self.loss.long + self.loss.short))
+        )
 
     @cached_property
     def accepted(self) -> Mask:

@@ -19,6 +19,7 @@ from snl_registration.core.geometry import (
     spread_out,
 )
 from snl_registration.core.growth import Body
+from snl_registration.core.noise import Loss
 from snl_registration.core.refinement import refine
 
 # Shared nodes hold a body without more ado when they are this far from flat: as a share of their
@@ -49,8 +50,12 @@ def examine_hinge(trusted: Body, nodes: Ints, spreads: Floats, thorough: bool) -
     across = trusted.members[neighbours] & ~mask_of(shared, fit.network.size)[neighbours]
     holds = (0, dim, 2 * dim - 1, 3 * dim - 3)[min(len(shared), dim)]
     levels = trusted.network.known.fixed[own].any() and len(own) > dim
-    if holds + np.count_nonzero(across) + 3 * levels < dim * (dim + 1) // 2:
+    lacking = dim * (dim + 1) // 2 - holds - 3 * levels
+    ties, sound = np.count_nonzero(across), np.count_nonzero(across & fit.accepted[links])
+    if ties < lacking:
         return Finding()  # it can swing
+    if lacking > 0 and (sound <= lacking or 2 * sound <= ties):
+        sure = Finding()  # too few of its ties hold here, though they may in another pose
     contacts = (own[owners[across]], neighbours[across], links[across])
     motions = list(_other_poses(trusted, own, shared, contacts))
     return _judge(trusted, own, motions) or sure
@@ -69,8 +74,12 @@ def _other_poses(
     if len(shared) < dim or (dim == 3 and extents[1] < STOUT_SHARE * extents[2]):
         some = spread_out(fit.positions[near], MOST_CONTACTS) if len(near) else near
         near, far = np.append(shared, near[some]), np.append(shared, far[some])
-        lengths = np.append(np.zeros(len(shared)), fit.lengths[links[some]])
-        yield from _fitted_poses(fit.positions[own], fit.positions[near], fit.positions[far], lengths)
+        lengths = np.append(
+            np.zeros(len(shared)), fit.network.flat_ranges[links[some]] - fit.offset
+        )
+        yield from _fitted_poses(
+            fit.positions[own], fit.positions[near], fit.positions[far], lengths
+        )
 
 
 def _fitted_poses(points: Floats, near: Floats, far: Floats, lengths: Floats) -> list[Motion]:
@@ -87,13 +96,17 @@ def _fitted_poses(points: Floats, near: Floats, far: Floats, lengths: Floats) ->
         misfits = spans * (lengths[:, None] / reached - 1)
         # A shared node is held in every direction, the end of a link only along the link.
         units = spans / reached
-        held = np.where(lengths[:, None, None] > 0, units[..., None] * units[..., None, :], np.eye(dim))
+        held = np.where(
+            lengths[:, None, None] > 0, units[..., None] * units[..., None, :], np.eye(dim)
+        )
         modes = rigid_modes(arms.reshape(-1, dim)).reshape(*arms.shape, -1)
         normal = np.einsum("pcik,pcil->pkl", modes, held @ modes) + 1e-3 * np.eye(modes.shape[3])
         step = np.linalg.solve(normal, np.einsum("pcik,pci->pk", modes, misfits)[..., None])[..., 0]
         step /= np.maximum(np.abs(step[:, dim:]).max(axis=1, keepdims=True) / 0.5, 1)
         shifts = shifts + step[:, None, :dim]
-        turns = nearest_orthogonal(turns @ (np.eye(dim) + np.einsum("ijk,pk->pij", basis, step[:, dim:])))
+        turns = nearest_orthogonal(
+            turns @ (np.eye(dim) + np.einsum("ijk,pk->pij", basis, step[:, dim:]))
+        )
     seen, poses = [points], []
     for pose in np.argsort((misfits**2).sum(axis=(1, 2))):
         moved = (points - centre) @ turns[pose] + shifts[pose]
@@ -139,8 +152,10 @@ def _judge(trusted: Body, own: Ints, motions: list[Motion]) -> Finding | None:
 def _settle(present: Fit, start: Floats) -> Fit:
     """Refine from `start`, first with no outliers, so that strained links pull the pose in."""
     loss = present.loss
-    plain = type(loss)(loss.variances / np.maximum(present.good, 1e-6), 0, 0, 0)
-    pulled = refine(Fit.of(present.network, start, present.offset, present.noise, plain), learning=False)
+    plain = Loss(loss.variances / np.maximum(present.good, 1e-3), 0, 0, 0)
+    pulled = refine(
+        Fit.of(present.network, start, present.offset, present.noise, plain), learning=False
+    )
     begin = min(present.moved(pulled.positions), present.moved(start), key=lambda fit: fit.cost)
     return refine(begin, learning=False)
 

@@ -69,7 +69,9 @@ class Places:
         return self.points[chosen, nodes], excess[chosen, nodes]
 
 
-def laterate(network: Network, positions: Floats, offset: float, spokes: Spokes, loss: Loss) -> Places:
+def laterate(
+    network: Network, positions: Floats, offset: float, spokes: Spokes, loss: Loss
+) -> Places:
     """Descend from each node's position, its mirror image and intersections of its ranges.
 
     `loss` has one entry for each spoke. Known heights are kept, but anchors are free to move.
@@ -154,14 +156,20 @@ def _intersections(spokes: Spokes, hubs: Floats, squares: Floats) -> Floats:
     picks = shuffled[:, offsets(counts)[:-1, None] + np.arange(dim) % counts[:, None]]
     base = hubs[picks[..., 0]]
     # The nudge gives a direction to nodes that have fewer than d hubs.
-    edges = hubs[picks[..., 1:]] - base[..., None, :] + 1e-9 * rng.normal(size=(*base.shape[:2], dim - 1, dim))
+    edges = (
+        hubs[picks[..., 1:]]
+        - base[..., None, :]
+        + 1e-9 * rng.normal(size=(*base.shape[:2], dim - 1, dim))
+    )
     gram = edges @ edges.swapaxes(-1, -2)
     sides = (np.einsum("tnii->tni", gram) + squares[picks[..., :1]] - squares[picks[..., 1:]]) / 2
-    along_edges = np.linalg.solve(gram + 1e-6 * np.eye(dim - 1), sides[..., None])
+    along_edges = np.linalg.solve(gram + (1e-6 + 1e-9 * gram) * np.eye(dim - 1), sides[..., None])
     foot = (along_edges * edges).sum(axis=2)
     radii, reach = np.sqrt(squares[picks[..., 0]]), np.linalg.norm(foot, axis=2) + 1e-30
     foot *= np.minimum(1, radii / reach)[..., None]
-    normals = np.cross(edges[:, :, 0], edges[:, :, 1]) if dim == 3 else edges[:, :, 0, ::-1] * [1, -1]
+    normals = (
+        np.cross(edges[:, :, 0], edges[:, :, 1]) if dim == 3 else edges[:, :, 0, ::-1] * [1, -1]
+    )
     # Never quite in the plane, which is a saddle of the cost.
     heights = np.sqrt(np.maximum(radii**2 - reach**2, 1e-4 * radii**2))
     lift = normals * (heights / (np.linalg.norm(normals, axis=2) + 1e-300))[..., None]

@@ -124,7 +124,7 @@ def _distances(
     distances = np.where(known, network.flat_ranges[links], np.inf)
     patch, row, column = np.nonzero(wanted & anchored[:, :, None] & anchored[:, None, :])
     gaps = network.known.given[nodes[patch, row]] - network.known.given[nodes[patch, column]]
-    distances[patch, row, column] = np.linalg.norm(gaps, axis=1)
+    distances[patch, row, column] = np.linalg.norm(gaps, axis=1) + 1e-30
     known[patch, row, column] = True
     complete = bool((known == wanted).all())
     if robust or not complete:

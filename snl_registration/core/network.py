@@ -184,6 +184,17 @@ class Network:
         ends = np.array([owners[kept], others[kept]])
         return Network(ends, *columns, self.known.take(nodes)), links
 
+    def in_units_of(self, length: float) -> "Network":
+        known, plane = self.known, self.known.forbidden
+        known = replace(
+            known,
+            given=known.given / length,
+            precision=known.precision * length**2,
+            forbidden=None if plane is None else np.append(plane[:-1], plane[-1] / length),
+        )
+        lengths = {name: getattr(self, name) / length for name in ("ranges", "sigmas", "rise")}
+        return replace(self, **lengths, blur=self.blur / length**2, known=known)
+
     def knowing(self, known: Knowledge) -> "Network":
         network = replace(self, known=known)
         shared = ("table", "degrees", "_dense_table")

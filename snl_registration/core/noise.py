@@ -155,7 +155,9 @@ def _scales(variances: Floats, chosen: Mask, squares: Floats, evidence: Evidence
     return float(np.sqrt(seen / expected)) if expected > 0 else 1.0
 
 
-def _learn_shape(model: NoiseModel, squares: Floats, evidence: Evidence, chosen: Mask) -> NoiseModel:
+def _learn_shape(
+    model: NoiseModel, squares: Floats, evidence: Evidence, chosen: Mask
+) -> NoiseModel:
     """Choose among the shapes of the noise by likelihood, and scale the best."""
     squares, shares = squares[chosen], evidence.shares[chosen]
     lengths, blur = evidence.reach[chosen] ** 2, evidence.blur[chosen]

@@ -71,7 +71,9 @@ class _Banded:
         weighted = -weights[self._links] * gradients
         for row in range(dim):
             for column in range(dim):
-                flat[self._corners + (column * (width - 1) + row)] = weighted[row] * gradients[column]
+                flat[self._corners + (column * (width - 1) + row)] = (
+                    weighted[row] * gradients[column]
+                )
                 if row >= column:
                     band[column::dim, row - column] = blocks[:, row, column]
         if not self._free.all():
@@ -136,7 +138,9 @@ class _TwoLevel:
 
     def _coarse_level(self, positions: Floats, own: sp.csr_matrix) -> Solver:
         pieces = _pieces(positions)
-        centres = np.array([np.bincount(pieces, axis) for axis in positions.T]) / np.bincount(pieces)
+        centres = np.array([np.bincount(pieces, axis) for axis in positions.T]) / np.bincount(
+            pieces
+        )
         modes = rigid_modes(positions - centres.T[pieces]) * self._free[:, :, None]
         ways = modes.shape[2]
         columns = np.broadcast_to(pieces[:, None, None] * ways + np.arange(ways), modes.shape)

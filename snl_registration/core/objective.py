@@ -35,11 +35,15 @@ class Objective:
         self._coupling = self.form[self.turns :][:, : self.turns]
         self._solve_shifts = factorise(self.form[self.turns :][:, self.turns :])
 
-    def matrix(self, values: Floats, rows: Floats, columns: Floats, shape: tuple[int, int]) -> Matrix:
+    def matrix(
+        self, values: Floats, rows: Floats, columns: Floats, shape: tuple[int, int]
+    ) -> Matrix:
         """The sum of these entries, dense or sparse as `form` is."""
         values, rows, columns = (a.ravel() for a in np.broadcast_arrays(values, rows, columns))
         if self._dense:
-            return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
+            return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(
+                shape
+            )
         return sp.csr_matrix((values, (rows, columns)), shape)
 
     def with_shifts(self, turns: Floats) -> Floats:

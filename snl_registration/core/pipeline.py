@@ -15,7 +15,7 @@ from snl_registration.core.options import Options
 from snl_registration.core.readings import Pairs, read
 from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.report import report
-from snl_registration.core.scope import Scope, find_scope
+from snl_registration.core.scope import Scope, in_scope
 from snl_registration.core.solution import Solution
 from snl_registration.core.stopwatch import Stopwatch
 from snl_registration.core.task import Task
@@ -63,16 +63,20 @@ def localize(
     return solve(problem, options, stopwatch, Sequel(previous) if previous else None)
 
 
-def solve(problem: Problem, options: Options, stopwatch: Stopwatch, sequel: Sequel | None) -> Solution:
+def solve(
+    problem: Problem, options: Options, stopwatch: Stopwatch, sequel: Sequel | None
+) -> Solution:
     with stopwatch.stage("read"):
-        scope = find_scope(problem.network)
+        problem, scope = in_scope(problem)
     offset, rule = options.offset or 0.0, OffsetRule.FIXED
     if options.offset is None and sequel and sequel.tracking and sequel.previous.offset:
         offset, rule = sequel.previous.offset, OffsetRule.CARRIED
     elif options.offset is None:
         rule = OffsetRule.ESTIMATED
     names = [problem.readings.ids[node] for node in scope.nodes.tolist()]
-    task = Task(scope.network, names, options, offset / problem.scale, rule, problem.resolution, stopwatch)
+    task = Task(
+        scope.network, names, options, offset / problem.scale, rule, problem.resolution, stopwatch
+    )
     best = _best_estimate(problem, scope, task, sequel) if scope.has_sensors else None
     with stopwatch.stage("assess"):
         return report(problem, scope, task, best)

@@ -42,7 +42,9 @@ def what_is_free(ids: Sequence[NodeId], fit: Fit, findings: Survey) -> str:
     """What the anchors leave open about the main group's place."""
     dim, held = fit.network.dim, np.flatnonzero(findings.held)
     names, flat = listing(ids, held), "line" if dim == 2 else "plane"
-    remedy = f"add an anchor off that {flat}" + (", a known height or a side hint" if dim == 3 else "")
+    remedy = f"add an anchor off that {flat}" + (
+        ", a known height or a side hint" if dim == 3 else ""
+    )
     if not len(held):
         cause = "no anchor is tied to the main group" if fit.network.known.anchored.any() else ""
         return f"position, rotation and mirror image are free: {cause or 'there are no anchors'}"
@@ -78,14 +80,18 @@ def why_ambiguous(
         group = groups[node]
         if not np.isnan(step[0]):
             flat = "line" if dim == 2 else "plane"
-            reason = f"a second position, across the {flat} of {listing(ids, own)}, fits about as well"
+            reason = (
+                f"a second position, across the {flat} of {listing(ids, own)}, fits about as well"
+            )
         elif len(group) == 1:
             reason = f"its {counted(len(own), 'link')} are too noisy or too alike to fix it"
         else:
             if group[0] not in hinges:
                 touched = np.unique(Spokes.to(network, group, trusted).neighbours)
                 hinges[group[0]] = listing(ids, touched) or "no well-placed node"
-            reason = f"it is one of {len(group)} nodes that may flip or flex about {hinges[group[0]]}"
+            reason = (
+                f"it is one of {len(group)} nodes that may flip or flex about {hinges[group[0]]}"
+            )
         reasons.append(reason + (f"; a range to {ids[helper]} would help" if helper >= 0 else ""))
     return reasons, steps
 

@@ -20,9 +20,10 @@ MODEST = 5.0
 SETTLED_NOISE = 0.05
 # The noise is learnt from at most this many links, which fixes it to about 1%.
 NOISE_SAMPLE = 5000
-# Damping, as a share of the typical weight.
-FIRST_DAMPING = 1e-5
-LEAST_DAMPING = 1e-10
+# Damping, as a share of the typical weight. The first is shared among all nodes, so that it does
+# not hold back the whole network's motion towards uncertain anchors.
+FIRST_DAMPING = 2e-5
+LEAST_DAMPING = 1e-11
 # An offset is taken up when it is this many standard errors from zero.
 SIGNIFICANT = 3.0
 # An offset that keeps less than this share of its precision is mimicked by moving the nodes.
@@ -47,11 +48,17 @@ def start_fit(network: Network, positions: Floats, offset: float, least: float) 
     return Fit.of(network, positions, offset, noise, measured=measured)
 
 
-def refine(fit: Fit, offset_rule: OffsetRule = OffsetRule.FIXED, *, learning: bool = True, most: int = MOST_STEPS) -> Fit:
+def refine(
+    fit: Fit,
+    offset_rule: OffsetRule = OffsetRule.FIXED,
+    *,
+    learning: bool = True,
+    most: int = MOST_STEPS,
+) -> Fit:
     """Descend to a local minimum of the robust cost, `learning` the noise or keeping the loss."""
     network = fit.network
     factorise = normal_solver(network)
-    damping = FIRST_DAMPING
+    damping = FIRST_DAMPING / network.size
     estimate_offset = offset_rule is OffsetRule.ESTIMATED
     free_offset = estimate_offset and fit.offset != 0
     for _ in range(most):
@@ -66,7 +73,9 @@ def refine(fit: Fit, offset_rule: OffsetRule = OffsetRule.FIXED, *, learning: bo
         settled = before.cost - fit.cost < SETTLED * network.size and (length > 0 or damping > 1)
         # After a modest full step only local errors are left, and their size shows without solving.
         modest = before.cost - fit.cost < MODEST * network.size and not free_offset
-        settled |= modest and length in (0, 1) and _local_gain(fit, before) < SETTLED * network.size / 2
+        settled |= (
+            modest and length in (0, 1) and _local_gain(fit, before) < SETTLED * network.size / 2
+        )
         if learning:
             fit = fit.under(learn(fit.noise, _evidence(fit, before, free_offset)))
             change = fit.loss.variances[:NOISE_SAMPLE] / before.loss.variances[:NOISE_SAMPLE]
@@ -78,6 +87,8 @@ def refine(fit: Fit, offset_rule: OffsetRule = OffsetRule.FIXED, *, learning: bo
         if offset_rule is OffsetRule.CARRIED:
             shift, _, response = _offset_step(fit, solve)
             shift *= CARRIED_GAIN * (fit.noise.redundancy > 2)
+            if abs(fit.offset + shift) < SMALLEST_OFFSET * fit.noise.typical:
+                shift = -fit.offset
             return fit.moved(fit.positions - shift * response, fit.offset + shift)
         if not estimate_offset or _offset_matters(fit, solve, free_offset) == free_offset:
             break

@@ -10,7 +10,13 @@ from snl_registration.core.diagnosis import whole_fit_fault
 from snl_registration.core.estimation import Estimate
 from snl_registration.core.fit import Fit
 from snl_registration.core.intake import Problem
-from snl_registration.core.reasons import counted, listing, what_is_free, why_ambiguous, why_unplaced
+from snl_registration.core.reasons import (
+    counted,
+    listing,
+    what_is_free,
+    why_ambiguous,
+    why_unplaced,
+)
 from snl_registration.core.registration import NO_CERTIFICATE
 from snl_registration.core.scope import Scope
 from snl_registration.core.solution import Links, Noise, Rigidity, Solution, Status
@@ -91,7 +97,9 @@ def _judge(ids: list[NodeId], task: Task, estimate: Estimate) -> _Judgement:
     fault = whole_fit_fault(task.network, fit)
     if fault:
         return _Judgement(codes, dict.fromkeys(_pick(ids, ~anchored), fault), "", [fault], doubts)
-    freedom = "" if findings.grounded or not findings.sure.any() else what_is_free(ids, fit, findings)
+    freedom = (
+        "" if findings.grounded or not findings.sure.any() else what_is_free(ids, fit, findings)
+    )
     strays = np.flatnonzero(task.network.known.anchored & ~anchored)
     if len(strays) >= max(np.count_nonzero(anchored & (fit.network.degrees > 0)), 1):
         freedom = (
@@ -107,7 +115,9 @@ def _judge(ids: list[NodeId], task: Task, estimate: Estimate) -> _Judgement:
         reasons.update(zip((ids[node] for node in unsure), texts, strict=True))
         known = ~np.isnan(steps[:, 0])
         doubts[unsure[known]] = steps[known, :, None] * steps[known, None, :] / 2
-    return _Judgement(codes, reasons, freedom, [*filter(None, [freedom]), *_cautions(task, fit)], doubts)
+    return _Judgement(
+        codes, reasons, freedom, [*filter(None, [freedom]), *_cautions(task, fit)], doubts
+    )
 
 
 def _pick(ids: list[NodeId], chosen: Mask) -> list[NodeId]:
@@ -118,7 +128,9 @@ def _cautions(task: Task, fit: Fit) -> list[str]:
     cautions = []
     given = ~np.isnan(fit.network.sigmas)
     if fit.noise.understatement > UNDERSTATED:
-        cautions.append(f"the ranges are {fit.noise.understatement:.1f} times noisier than their sigmas")
+        cautions.append(
+            f"the ranges are {fit.noise.understatement:.1f} times noisier than their sigmas"
+        )
     if fit.noise.redundancy < 0.9 and not given.all():
         cautions.append("no range is redundant, so the noise is taken to be 1% of the median range")
     if task.options.side and fit.network.known.forbidden is None and task.network.dim == 3:

@@ -56,7 +56,10 @@ def reconsider(task: Task, fit: Fit, doubtful: Mask) -> Fit:
     network = task.network
     inner = region = doubtful
     for _ in range(REGION_HOPS):
-        inner, region = region, region | mask_of(network.around(np.flatnonzero(region))[1], network.size)
+        inner, region = (
+            region,
+            region | mask_of(network.around(np.flatnonzero(region))[1], network.size),
+        )
     if region.mean() > LOCAL_SHARE:
         return _best_start(task, fit)
     nodes = np.flatnonzero(region)
@@ -66,7 +69,9 @@ def reconsider(task: Task, fit: Fit, doubtful: Mask) -> Fit:
     positions = fit.positions.copy()
     positions[nodes] = _best_start(local, local.fit_from(fit.positions[nodes])).positions
     positions = np.where(network.known.fixed, network.known.given, positions)
-    return min(fit, task.polish(Fit.of(network, positions, fit.offset, fit.noise)), key=task.surprise)
+    return min(
+        fit, task.polish(Fit.of(network, positions, fit.offset, fit.noise)), key=task.surprise
+    )
 
 
 def _best_start(task: Task, best: Fit) -> Fit:

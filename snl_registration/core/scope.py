@@ -1,11 +1,12 @@
 """Which nodes can be given a position at all. The others never hold up the rest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from snl_registration.core.arrays import Ints, Mask
+from snl_registration.core.arrays import Ints, Mask, median
+from snl_registration.core.intake import Problem
 from snl_registration.core.network import Network
 
 
@@ -23,7 +24,19 @@ class Scope:
         return not self.network.known.anchored.all()
 
 
-def find_scope(network: Network) -> Scope:
+def in_scope(problem: Problem) -> tuple[Problem, Scope]:
+    """The problem in units of the median range in scope, so that stray nodes change nothing."""
+    scope = _find_scope(problem.network)
+    if not 0 < len(scope.links) < len(problem.network.ranges):
+        return problem, scope
+    unit = median(scope.network.ranges)
+    problem = replace(
+        problem, network=problem.network.in_units_of(unit), scale=problem.scale * unit
+    )
+    return problem, replace(scope, network=scope.network.in_units_of(unit))
+
+
+def _find_scope(network: Network) -> Scope:
     """Keep the anchors, and the groups that reach one; or the largest group if none does."""
     known = network.known
     needed = np.count_nonzero(~known.fixed, axis=1)

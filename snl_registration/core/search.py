@@ -36,15 +36,22 @@ def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tupl
     for blur in BLURS:
         extra = blur**2 * (np.arange(count) > 0)[:, None]
         blurred = Loss(loss.variances + extra, loss.long, loss.short, loss.width)
-        state, damping = assess(layouts, blurred), np.full(count, 1e-2 if blur == BLURS[0] else 1e-4)
+        state, damping = (
+            assess(layouts, blurred),
+            np.full(count, 1e-2 if blur == BLURS[0] else 1e-4),
+        )
         for _ in range(STEPS_PER_STAGE):
             costs, gradients, weights, residuals = state
             jacobian = gradients[:, :, axes] * signs
             weighted = jacobian.swapaxes(1, 2) * weights[:, None]
             normal = weighted @ jacobian
-            normal += (damping * np.einsum("sii->s", normal) / len(eye) + 1e-30)[:, None, None] * eye
+            normal += (damping * np.einsum("sii->s", normal) / len(eye) + 1e-30)[
+                :, None, None
+            ] * eye
             trial = layouts.copy()
-            trial[:, nodes, axes] += np.linalg.solve(normal, weighted @ residuals[..., None])[..., 0]
+            trial[:, nodes, axes] += np.linalg.solve(normal, weighted @ residuals[..., None])[
+                ..., 0
+            ]
             new = assess(trial, blurred)
             better = new[0] < costs
             layouts[better] = trial[better]

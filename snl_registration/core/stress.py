@@ -26,7 +26,10 @@ def uniquely_placed(ends: Ints, pinned: Mask, dim: int, upright: int | None = No
         weak = free & (np.bincount(ends[:, live].ravel(), minlength=len(free)) + exempt <= dim)
         if not weak.any():
             incidence = np.zeros((len(first), len(free)))
-            incidence[np.arange(len(first)), first], incidence[np.arange(len(first)), second] = 1, -1
+            incidence[np.arange(len(first)), first], incidence[np.arange(len(first)), second] = (
+                1,
+                -1,
+            )
             spans, tested = incidence @ points, free & ~exempt
             rigidity = (incidence[:, free, None] * spans[:, None, :]).reshape(len(first), -1)
             stress = rng.standard_normal(len(first))

@@ -21,6 +21,8 @@ FreeBody = tuple[Ints, Floats]  # its members and their spreads
 
 # Seeds in a row that may come to nothing before a group is given up.
 BARREN_SEEDS = 12
+# Anchors are in a line or plane when their thickness is under this share of their width.
+FLAT = 0.1
 # Beyond this share of its links' length, a standard deviation no longer describes a node's error.
 LOOSEST_SURE = 0.2
 
@@ -46,8 +48,9 @@ def survey(fit: Fit, thorough: bool) -> Survey:
     bodies = _free_bodies(fit, trusted.members)
     better = _extend(trusted, bodies, thorough) if known.can_fix_frame else None
     if better is None and not (trusted.members & ~known.anchored).any():
-        trusted = _main_group(fit, trusted, bodies, thorough)
-        better = _extend(trusted, bodies, thorough)
+        main = _main_group(fit, trusted, bodies, thorough)
+        better = _extend(main, bodies, thorough)
+        trusted = main if _deserves_own_frame(main) else trusted
     return conclude(trusted, better, fit, 1.0)
 
 
@@ -172,16 +175,28 @@ def _main_group(fit: Fit, anchors: Body, bodies: list[FreeBody], thorough: bool)
     return main
 
 
+def _deserves_own_frame(main: Body) -> bool:
+    """Anchors that do span a frame keep it, unless most sensors agree on a shape without them."""
+    network = main.fit.network
+    anchors = main.fit.positions[network.known.anchored & (network.degrees > 0)]
+    if len(anchors) <= network.dim or _is_flat(anchors):
+        return True
+    return bool(main.members[~network.known.anchored].mean() > 0.5)
+
+
+def _is_flat(points: Floats) -> bool:
+    extents = principal_axes(points)[0]
+    return bool(extents[0] < FLAT * extents[1])
+
+
 def _flat_base(fit: Fit, anchors: Body) -> Body:
     """The anchors if they span just a line or plane, or else d nodes linked to each other."""
     network = fit.network
     base = Body(fit, grounded=False)
     nodes = np.flatnonzero(anchors.members & (network.degrees > 0))
-    if len(nodes) >= network.dim:
-        extents = principal_axes(fit.positions[nodes])[0]
-        if extents[0] < 0.1 * extents[1]:
-            base.add(nodes, anchors.spreads[nodes])
-            return base
+    if len(nodes) >= network.dim and _is_flat(fit.positions[nodes]):
+        base.add(nodes, anchors.spreads[nodes])
+        return base
     clique = [int(network.degrees.argmax())]
     common = network.neighbours(clique[0])
     while len(clique) < network.dim and len(common):

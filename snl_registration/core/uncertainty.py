@@ -42,6 +42,9 @@ def covariances(fit: Fit, sure: Mask, offset_estimated: bool) -> Floats:
         response, precision = offset_response(fit, solve)
         response -= (modes @ (gauge @ response.ravel())).reshape(response.shape)
         blocks += response[:, :, None] * response[:, None, :] / precision
+    if modes.shape[1]:  # rounding can spoil that difference for nodes that move freely
+        values, vectors = np.linalg.eigh(blocks)
+        blocks = vectors * np.abs(values)[:, None] @ vectors.swapaxes(1, 2)
     blocks *= ~known.fixed[:, :, None] & ~known.fixed[:, None, :]
     return (blocks + blocks.swapaxes(1, 2)) / 2
 

@@ -50,7 +50,9 @@ class Sequel:
         return np.where(np.isnan(points).any(axis=1, keepdims=True), np.nan, points)
 
 
-def resume(task: Task, scale: float, start: Floats, previous: Solution) -> tuple[Estimate | None, bool]:
+def resume(
+    task: Task, scale: float, start: Floats, previous: Solution
+) -> tuple[Estimate | None, bool]:
     """The estimate reached from `start`, if any, and whether it is as sound as the last one."""
     old_scale, _, old = previous._memory
     known = task.network.known
@@ -58,7 +60,9 @@ def resume(task: Task, scale: float, start: Floats, previous: Solution) -> tuple
     if old is None or not task.options.robust or np.isnan(start[:, 0]).mean() > NEW_NODES:
         return None, False
     ratio, noise = old_scale / scale, old.fit.noise
-    noise = replace(noise, floor=noise.floor * ratio, width=noise.width * ratio, least=task.resolution)
+    noise = replace(
+        noise, floor=noise.floor * ratio, width=noise.width * ratio, least=task.resolution
+    )
     offset = previous.offset / scale if task.offset_rule is OffsetRule.ESTIMATED else task.offset
     with task.stopwatch.stage("refine"):
         start = np.where(known.fixed, known.given, place_the_rest(task.network, start, offset))
@@ -86,7 +90,9 @@ def _assess(task: Task, fit: Fit, previous: Solution, ratio: float) -> tuple[Fit
     # What was in doubt last time can wait for the next rebuild.
     unsure = np.flatnonzero(~findings.sure & ~fit.network.known.anchored)
     lost = (previous.reasons.get(task.ids[node]) in (None, previous.freedom) for node in unsure)
-    if (findings.grounded < old.survey.grounded or any(lost)) and not is_complete(task, fit, findings):
+    if (findings.grounded < old.survey.grounded or any(lost)) and not is_complete(
+        task, fit, findings
+    ):
         return unfold(task, fit)
     return fit, findings
 

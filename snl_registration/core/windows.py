@@ -52,8 +52,12 @@ def examine_window(body: Body, window: Ints, upright: int | None = None) -> Find
     layouts, scores = descend(network, fit.offset, loss, _starts(network, current))
     if upright is not None:
         flip, gauge = mirror_through(fit.positions[body.members]), np.searchsorted(nodes, upright)
-        gaps = [np.abs(image[:, gauge] - current[gauge]).sum(1) for image in (layouts, flip(layouts))]
-        layouts = np.where((gaps[1] < gaps[0])[:, None, None] & free[:, None], flip(layouts), layouts)
+        gaps = [
+            np.abs(image[:, gauge] - current[gauge]).sum(1) for image in (layouts, flip(layouts))
+        ]
+        layouts = np.where(
+            (gaps[1] < gaps[0])[:, None, None] & free[:, None], flip(layouts), layouts
+        )
     spreads = _marginal_covariances(network, loss, layouts[0], fit.offset)
     gaps = (layouts - layouts[0])[:, free]
     apart = np.einsum("sni,nij,snj->sn", gaps, np.linalg.inv(spreads), gaps) > DISTINCT**2

@@ -44,7 +44,9 @@ class Motion:
         rows = np.array([row_of.get(node, -1) for node in ids], np.intp)
         blank = Motion.unknown(("",), self.places.shape[1])
         names = ("times", "places", "velocities", "drifts", "jitters")
-        columns = (np.concatenate([getattr(m, name) for m in (self, blank)])[rows] for name in names)
+        columns = (
+            np.concatenate([getattr(m, name) for m in (self, blank)])[rows] for name in names
+        )
         return Motion(ids, *columns)
 
     def at(self, time: float) -> Floats:

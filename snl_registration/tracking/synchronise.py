@@ -60,7 +60,8 @@ def _growth(motion: Motion, now: float, ends: Ints, link: Ints, ages: Floats) ->
     spans = np.nan_to_num(places[ends[0]] - places[ends[1]])
     rates = (motion.velocities[ends[0]] - motion.velocities[ends[1]]) * spans.any(axis=1)[:, None]
     square, cross, speed = (
-        np.einsum("mi,mi->m", *pair)[link] for pair in ((spans, spans), (spans, rates), (rates, rates))
+        np.einsum("mi,mi->m", *pair)[link]
+        for pair in ((spans, spans), (spans, rates), (rates, rates))
     )
     return np.sqrt(square) - np.sqrt(np.maximum(square - ages * (2 * cross - ages * speed), 0))
 
@@ -73,7 +74,9 @@ def _recent(values: Floats, link: Ints) -> Floats:
     return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
 
 
-def synchronise_fixes(window: Window, motion: Motion) -> tuple[dict[str, Floats], dict[str, Floats]]:
+def synchronise_fixes(
+    window: Window, motion: Motion
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """Each anchor's position at the window's stamp and its covariance, by id.
 
     The velocity comes from the fixes alone. The tracked one rests on these very positions.
@@ -87,7 +90,9 @@ def synchronise_fixes(window: Window, motion: Motion) -> tuple[dict[str, Floats]
     travel = np.nan_to_num(fixes.positions[newest] - fixes.positions[earlier])
     elapsed = np.maximum(fixes.stamps[newest] - fixes.stamps[earlier], 0.05)
     # Travel that the fixes' own noise could explain is not believed.
-    nats = np.einsum("ni,ni->n", travel, np.linalg.solve(4 * covariances, travel[..., None])[..., 0])
+    nats = np.einsum(
+        "ni,ni->n", travel, np.linalg.solve(4 * covariances, travel[..., None])[..., 0]
+    )
     velocities = travel * (np.maximum(1 - 3 / (nats + 1e-9), 0) / elapsed)[:, None]
     ages = np.clip(window.stamp - fixes.stamps[newest], -LONGEST_CARRY, LONGEST_CARRY)
     dim = motion.velocities.shape[1]
@@ -95,4 +100,6 @@ def synchronise_fixes(window: Window, motion: Motion) -> tuple[dict[str, Floats]
     positions = fixes.positions[newest] + velocities * ages[:, None]
     covariances = covariances + (doubt * ages**2)[:, None, None] * np.eye(3)
     names = [window.ids[node] for node in nodes]
-    return dict(zip(names, positions[:, :dim], strict=True)), dict(zip(names, covariances, strict=True))
+    return dict(zip(names, positions[:, :dim], strict=True)), dict(
+        zip(names, covariances, strict=True)
+    )

@@ -1,0 +1,55 @@
+"""Small networks for the solver's tests."""
+
+from itertools import combinations
+
+import numpy as np
+
+from snl_registration import Options, localize
+from snl_registration.core.intake import build_problem
+from snl_registration.core.readings import read
+from snl_registration.simulation.networks import random_network
+
+
+def simulate(seed, *args, **kwargs):
+    return random_network(np.random.default_rng(seed), *args, **kwargs)
+
+
+def solve(net, **kwargs):
+    return localize(net.pairs, net.ranges, net.anchors, net.truth.shape[1], **kwargs)
+
+
+def problem_of(net):
+    """The solver's own centred and scaled form of a simulated network, and its truth in that."""
+    readings = read(net.pairs, net.ranges, None, net.anchors)
+    problem = build_problem(readings, net.anchors, net.truth.shape[1], None, {}, Options())
+    return problem.network, (net.truth[list(readings.ids)] - problem.origin) / problem.scale
+
+
+def distances(points, pairs):
+    return np.array([np.linalg.norm(np.subtract(points[a], points[b])) for a, b in pairs])
+
+
+def all_pairs(nodes):
+    return list(combinations(nodes, 2))
+
+
+def status_of(solution):
+    return dict(zip(solution.ids, solution.status, strict=True))
+
+
+def position_of(solution, node):
+    return solution.positions[solution.ids.index(node)]
+
+
+def having(solution, status):
+    return np.array([s == status for s in solution.status], bool)
+
+
+def errors(solution, net):
+    return solution.positions - net.truth[list(solution.ids)]
+
+
+def squared_sigmas(solution, misses, chosen):
+    """Each chosen node's squared Mahalanobis error."""
+    scaled = np.linalg.solve(solution.covariances[chosen], misses[chosen, :, None])[..., 0]
+    return (misses[chosen] * scaled).sum(axis=1)
