@@ -12,7 +12,7 @@ from snl_registration.sources.types import load_message_type
 from snl_registration.tracking.routing import CLOUD, FIX, Router
 from snl_registration.tracking.tracker import Tracker
 
-SCAN_SECONDS = 0.05  # that one look at the graph may take; the next goes on where it stopped
+SCAN_SECONDS = 0.1  # that one look at the graph may take; the next goes on where it stopped
 RECHECKED = 25  # known topics per look, for publishers that came or went
 
 

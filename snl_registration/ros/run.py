@@ -31,8 +31,7 @@ def run(make_node: Callable[[], Node], args: Sequence[str] | None = None) -> int
         node = make_node()
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
-        rclpy.shutdown()
-        return 2
+        return 2  # with no shutdown, in which Kilted would destroy the half-made node
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     try:

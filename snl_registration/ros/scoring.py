@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 from rclpy.node import Node
-from sensor_msgs.msg import MultiDOFJointState
+from sensor_msgs.msg import MultiDOFJointState, PointCloud2
 
 from snl_registration.core.arrays import Floats
+from snl_registration.core.solution import Status
 from snl_registration.ros import messages
 
-KEPT_TRUTHS = 500  # ten seconds of the simulator's
+KEPT = 500  # messages of a topic: ten seconds of the simulator's
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """The robots of one output, and where they really were at its stamp."""
+    """The localized robots of one output, and where they really were at its stamp."""
 
     stamp: float
     ids: list[str]
@@ -36,30 +37,41 @@ def rmse(scores: list[Score]) -> float:
 class Scorer:
     def __init__(self, node: Node, robots: int) -> None:
         self.scores: list[Score] = []
-        self.truths: deque[tuple[float, Floats]] = deque(maxlen=KEPT_TRUTHS)
+        self.truths: deque[tuple[float, Floats]] = deque(maxlen=KEPT)
         self._robots = robots
-        self._waiting: deque[Any] = deque(maxlen=KEPT_TRUTHS)
-        node.create_subscription(
-            MultiDOFJointState, "named_poses", lambda m: self._waiting.append(m), 100
-        )
-        node.create_subscription(MultiDOFJointState, "true_poses", self._on_truth, 100)
+        self._named: deque[Any] = deque(maxlen=KEPT)
+        self._clouds: deque[Any] = deque(maxlen=KEPT)
+        for kind, topic, callback in (
+            (MultiDOFJointState, "named_poses", lambda message: self._named.append(message)),
+            (PointCloud2, "nodes", lambda message: self._clouds.append(message)),
+            (MultiDOFJointState, "true_poses", self._on_truth),
+        ):
+            node.create_subscription(kind, topic, callback, 100)
 
     def _on_truth(self, message: Any) -> None:
-        now = messages.seconds(message.header.stamp)
-        self.truths.append((now, _places(message)))
-        while self._waiting and messages.seconds(self._waiting[0].header.stamp) < now:
-            self._score(self._waiting.popleft())
+        self.truths.append((_stamp(message), _places(message)))
+        named, clouds = self._named, self._clouds
+        while named and clouds and _stamp(named[0]) < _stamp(message):
+            if _stamp(named[0]) == _stamp(clouds[0]):
+                self._score(named.popleft(), clouds.popleft())
+            else:
+                min(named, clouds, key=lambda queue: _stamp(queue[0])).popleft()
 
-    def _score(self, message: Any) -> None:
-        stamp = messages.seconds(message.header.stamp)
-        nodes = np.array(message.joint_names, int)
-        robots = nodes < self._robots
+    def _score(self, named: Any, cloud: Any) -> None:
+        stamp, nodes = _stamp(named), np.array(named.joint_names, int)
+        offset = next(field.offset for field in cloud.fields if field.name == "status")
+        localized = np.array(cloud.data[offset :: cloud.point_step]) == Status.LOCALIZED.code
+        robots = localized & (nodes < self._robots)
         later = bisect.bisect(self.truths, stamp, key=lambda truth: truth[0])
         if later and robots.any():
             (start, before), (end, after) = self.truths[later - 1], self.truths[later]
             truth = before + (after - before) * (stamp - start) / (end - start)
             ids = list(map(str, nodes[robots]))
-            self.scores.append(Score(stamp, ids, _places(message)[robots], truth[nodes[robots]]))
+            self.scores.append(Score(stamp, ids, _places(named)[robots], truth[nodes[robots]]))
+
+
+def _stamp(message: Any) -> float:
+    return messages.seconds(message.header.stamp)
 
 
 def _places(message: Any) -> Floats:

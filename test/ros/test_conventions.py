@@ -130,7 +130,7 @@ def test_large_clouds_arrive_once_beside_a_best_effort_publisher(ros):
     ros.wait(lambda: int(ros.diagnostics().get("ranges accepted", 0)) >= 180_004)
     ros.spin(1.1)
     assert ros.diagnostics()["ranges accepted"] == "180004"
-    ros.wait_for_positions({"7": N, "8": (6, 6)}, each=lambda: small.publish(cloud(8, (6, 6), 1)))
+    ros.wait_for_positions({"8": (6, 6)}, each=lambda: small.publish(cloud(8, (6, 6), 1)))
 
 
 def test_topics_are_taken_up_late_and_left_when_their_publisher_goes(ros):

@@ -5,7 +5,7 @@ import sys
 
 def test_the_demo_tracks_the_fleet_saves_a_picture_and_ends(tmp_path):
     program = "import sys; from snl_registration.cli.main import main; sys.exit(main())"
-    command = [sys.executable, "-c", program, "demo", "--seconds", "3"]
+    command = [sys.executable, "-c", program, "demo", "--seconds", "4"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=180)
 
     assert done.returncode == 0, done.stderr
