@@ -1,12 +1,10 @@
 """Array types, and the few array operations that several stages share."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray["np.floating[Any]"]
-Ints = NDArray["np.integer[Any]"]
+Floats = NDArray[np.floating]
+Ints = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 NodeId = int | str
 

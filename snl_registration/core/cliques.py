@@ -69,7 +69,8 @@ def _extend(
     # The rank is rounded so that a change of unit cannot reorder equal ranges.
     order = np.argsort(owners * 2**30 + (rank * 2**30).astype(np.int64), kind="stable")
     owners, nodes = owners[order], nodes[order]
-    taken_by, taken = [np.arange(len(seeds))], [seeds]
+    taken_by: list[Ints] = [np.arange(len(seeds))]
+    taken = [seeds]
     newest = seeds.copy()
     while len(owners):
         heads = run_heads(owners)

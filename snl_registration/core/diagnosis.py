@@ -24,7 +24,7 @@ UNIT_SLIPS = (
 )
 # Detours and noise put the paths between anchors within this factor of their distance.
 PATH_RATIO = 2.5
-# The anchors' links fit poorly when they are off by this share of the anchors' spread or of a range.
+# The anchors' links fit poorly when they miss by this share of a range, or of their spread.
 POOR_FIT = 0.03
 # No fit is vouched for that rejects this share of the links, or that has this much noise, in
 # median ranges, and leaves this share of the ranges' own variance unexplained.
@@ -45,12 +45,12 @@ def whole_fit_fault(network: Network, fit: Fit) -> str:
     if fit.noise.typical > LARGE_NOISE and fit.noise.redundancy >= 1:
         unexplained = float(fit.good @ fit.residuals**2) / fit.noise.redundancy
         if unexplained > UNEXPLAINED * fit.network.ranges[fit.accepted].var():
-            return f"no layout explains the ranges: the best misses by {fit.noise.typical:.0%}; {causes}"
+            return f"the best layout misses the ranges by {fit.noise.typical:.0%}; {causes}"
     return ""
 
 
 def _unit_slip(network: Network, fit: Fit) -> str:
-    """Compare paths along the links with the distances between anchors, if their links fit badly."""
+    """If the anchors' links fit badly, compare the paths between them with their distances."""
     anchors = np.flatnonzero(network.known.anchored & (network.degrees > 0))
     points = network.known.given[anchors]
     if len(anchors) < 2:

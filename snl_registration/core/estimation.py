@@ -25,8 +25,8 @@ class Estimate:
     certificate: Certificate
 
 
-def estimate(task: Task) -> Estimate:
-    """Cover, augment, embed, register, refine, assess."""
+def estimate(task: Task, incumbent: Fit | None = None) -> Estimate:
+    """Cover, augment, embed, register, refine, assess. An `incumbent` stays unless beaten."""
     options, stage = task.options, task.stopwatch.stage
     network = task.corrected_network()
     finder = FINDERS[options.clique_finder]
@@ -43,8 +43,11 @@ def estimate(task: Task) -> Estimate:
     with stage("register"):
         positions, certificate = register(network, cliques, coordinates, options.admm_start)
     fit = task.fit_from(positions)
+    doubted_start = None if certificate.certified else positions
+    if incumbent and task.surprise(incumbent) < task.surprise(fit) + WORTH_MOVING:
+        fit, doubted_start = incumbent, None
     findings = task.survey(fit, thorough=False)
-    doubtful = doubtful_nodes(task, fit, findings, None if certificate.certified else positions)
+    doubtful = doubtful_nodes(task, fit, findings, doubted_start)
     if options.robust and doubtful.any():
         fit = reconsider(task, fit, doubtful)
     elif is_complete(task, fit, findings):

@@ -85,11 +85,9 @@ class Fit:
         count, logs = len(self.costs), float(np.log(self.loss.variances).sum() / 2)
         # Links that were spent on the unknowns say nothing about the noise.
         spent = max(float(self.good.sum()) - self.noise.redundancy, 0) / count
-        return (
-            self.score
-            + (1 - spent) * logs
-            + count * float(np.log1p(self.loss.long + self.loss.short))
-        )
+        outliers = count * float(np.log1p(self.loss.long + self.loss.short))
+        # Outliers bring odds and a width of their own to fit, so they must win by the margin.
+        return self.score + (1 - spent) * logs + outliers + MARGIN * (not self.accepted.all())
 
     @cached_property
     def accepted(self) -> Mask:

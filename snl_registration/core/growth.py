@@ -37,7 +37,9 @@ class Body:
         size, dim = fit.network.size, fit.network.dim
         self.fit, self.grounded = fit, grounded
         self.members: Mask = np.zeros(size, bool)
-        self.spreads = np.zeros((size, dim, dim))  # each member's covariance, given those before
+        self.spreads: Floats = np.zeros(
+            (size, dim, dim)
+        )  # each member's covariance, given those before
         self.searched: Mask = np.zeros(size, bool)  # members whose case was not plain or ample
         self._support = np.zeros(size, np.intp)  # good links to members
         self._level = fit.network.known.fixed & ~fit.network.known.anchored[:, None] & grounded

@@ -107,7 +107,8 @@ def _fitted_poses(points: Floats, near: Floats, far: Floats, lengths: Floats) ->
         turns = nearest_orthogonal(
             turns @ (np.eye(dim) + np.einsum("ijk,pk->pij", basis, step[:, dim:]))
         )
-    seen, poses = [points], []
+    seen = [points]
+    poses: list[Motion] = []
     for pose in np.argsort((misfits**2).sum(axis=(1, 2))):
         moved = (points - centre) @ turns[pose] + shifts[pose]
         if min(np.abs(moved - other).max() for other in seen) > 0.3 and len(poses) < REFINED_POSES:

@@ -29,8 +29,13 @@ class Knowledge:
     forbidden: Floats | None = None  # (d + 1,) sensors avoid the side where [x, 1] · this > 0
 
     def take(self, nodes: Ints) -> "Knowledge":
-        rows = (self.anchored, self.given, self.fixed, self.precision)
-        return Knowledge(*(row[nodes] for row in rows), self.forbidden)  # type: ignore[call-arg]
+        return Knowledge(
+            self.anchored[nodes],
+            self.given[nodes],
+            self.fixed[nodes],
+            self.precision[nodes],
+            self.forbidden,
+        )
 
     def released(self, nodes: Ints | Mask) -> "Knowledge":
         """The same, with these nodes' positions forgotten."""
@@ -47,6 +52,11 @@ class Knowledge:
             given=np.where(held, positions, self.given),
             fixed=self.fixed | held,
         )
+
+    @cached_property
+    def moving(self) -> Mask:
+        """The nodes that have a coordinate to estimate."""
+        return np.asarray(~self.fixed.all(axis=1))
 
     @cached_property
     def uncertain(self) -> Ints:
@@ -100,7 +110,7 @@ class Network:
         if len(numbers) < FEW_LINKS:
             order = np.argsort(np.append(second, first), kind="stable")
             entries = (np.append(numbers, numbers)[order], np.append(first, second)[order])
-            starts = offsets(self.degrees).astype(np.int32)
+            starts: Ints = offsets(self.degrees).astype(np.int32)
             return sp.csr_matrix((*entries, starts), (self.size, self.size))
         starts = np.searchsorted(first, np.arange(self.size + 1))
         upper = sp.csr_matrix((numbers, second, starts), (self.size, self.size))
@@ -152,7 +162,7 @@ class Network:
     def core(self, kept: Mask, needed: Ints) -> Mask:
         """What remains when nodes with fewer links than they need are peeled off, except `kept`."""
         remaining, degrees = np.ones(self.size, bool), self.degrees.copy()
-        weak = np.flatnonzero(~kept & (degrees < needed))
+        weak: Ints = np.flatnonzero(~kept & (degrees < needed))
         while len(weak):
             remaining[weak] = False
             touched = self.around(weak)[1]

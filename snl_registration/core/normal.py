@@ -35,7 +35,7 @@ MOST_ITERATIONS = 150
 
 
 def normal_solver(network: Network) -> Factoriser:
-    moving = ~network.known.fixed.all(axis=1)
+    moving = network.known.moving
     order = np.arange(network.size)
     if network.size > REORDERED_NODES:
         order = reverse_cuthill_mckee(network.table, symmetric_mode=True)

@@ -11,7 +11,7 @@ patch, if there is one, comes last.
 import numpy as np
 import scipy.sparse as sp
 
-from snl_registration.core.arrays import Floats, Mask, sum_rows
+from snl_registration.core.arrays import Floats, Ints, Mask, sum_rows
 from snl_registration.core.factor import Matrix, factorise, plus_diagonal
 from snl_registration.core.patches import Patches
 
@@ -35,9 +35,7 @@ class Objective:
         self._coupling = self.form[self.turns :][:, : self.turns]
         self._solve_shifts = factorise(self.form[self.turns :][:, self.turns :])
 
-    def matrix(
-        self, values: Floats, rows: Floats, columns: Floats, shape: tuple[int, int]
-    ) -> Matrix:
+    def matrix(self, values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> Matrix:
         """The sum of these entries, dense or sparse as `form` is."""
         values, rows, columns = (a.ravel() for a in np.broadcast_arrays(values, rows, columns))
         if self._dense:

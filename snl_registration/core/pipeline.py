@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from snl_registration.core.errors import InputError
 from snl_registration.core.estimation import Estimate, estimate
-from snl_registration.core.fit import WORTH_MOVING
 from snl_registration.core.frame import steady
 from snl_registration.core.intake import Anchors, Problem, Uncertainty, build_problem
 from snl_registration.core.options import Options
@@ -84,15 +83,11 @@ def solve(
 
 def _best_estimate(problem: Problem, scope: Scope, task: Task, sequel: Sequel | None) -> Estimate:
     start = sequel.start(problem, scope) if sequel else None
-    best, enough = None, False
+    best, sound = None, False
     if sequel and start is not None:
         best, sound = resume(task, problem.scale, start, sequel.previous)
-        enough = sound and not sequel.rebuild
-    if best is None or not enough:
-        fresh = estimate(task)
-        if best and task.surprise(best.fit) < task.surprise(fresh.fit) + WORTH_MOVING:
-            fresh = replace(fresh, fit=best.fit, survey=best.survey)
-        best = fresh
+    if not best or not sound or (sequel and sequel.rebuild):
+        best = estimate(task, best.fit if best else None)
     if not best.survey.grounded:
         best = replace(best, fit=steady(best.fit, best.survey, start))
     return best

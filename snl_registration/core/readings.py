@@ -111,7 +111,7 @@ def _number_integers(pairs: Ints, others: list[NodeId]) -> tuple[tuple[NodeId, .
     ends = np.ascontiguousarray(pairs.T)
     if ends.min() >= 0 and ends.max() <= 4 * ends.size:  # a table is faster than sorting
         ends = ends.astype(np.intp, copy=False)
-        seen = np.flatnonzero(np.bincount(ends.ravel()))
+        seen: Ints = np.flatnonzero(np.bincount(ends.ravel()))
     else:
         seen = distinct(ends)
         ends = np.searchsorted(seen, ends)

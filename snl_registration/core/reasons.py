@@ -49,18 +49,18 @@ def what_is_free(ids: Sequence[NodeId], fit: Fit, findings: Survey) -> str:
         cause = "no anchor is tied to the main group" if fit.network.known.anchored.any() else ""
         return f"position, rotation and mirror image are free: {cause or 'there are no anchors'}"
     if len(held) < dim:
-        return f"rotation about {names} and the mirror image are free; {dim + 1} anchors would fix them"
+        return f"rotation about {names} and the mirror image are free; it takes {dim + 1} anchors"
     extents = principal_axes(fit.positions[held])[0]
     blur = np.sqrt(np.einsum("nii->n", fit.network.known.anchor_covariances(held)).mean())
     if extents[1] < max(blur, fit.noise.typical):
         return f"rotation and mirror image are free: the anchors {names} are too close together"
-    return f"the mirror image in the {flat} of the anchors {names} fits as well; {remedy}"
+    return f"the mirror image in the {flat} of the anchors {names} fits too; {remedy}"
 
 
 def why_ambiguous(
     ids: Sequence[NodeId], fit: Fit, trusted: Mask, nodes: Ints
 ) -> tuple[list[str], Floats]:
-    """A reason for each of `nodes`, and the (k, d) step to its rival place; NaN if none is known."""
+    """A reason for each of `nodes`, and the (k, d) step to its rival place, or NaN."""
     network, dim = fit.network, fit.network.dim
     spokes = Spokes.to(network, nodes, trusted)
     steps = np.full((len(nodes), dim), np.nan)

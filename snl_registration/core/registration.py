@@ -126,9 +126,8 @@ def _turn_solver(objective: Objective, tangents: Floats) -> Solver:
     blocks, ways, dim, _ = tangents.shape
     size, count = objective.form.shape[0], blocks * ways
     shifts = np.arange(size - objective.turns)
-    rows = np.arange(objective.turns).reshape(blocks, 1, dim)
-    columns = np.arange(count).reshape(blocks, ways, 1)
-    rows, columns = (index.ravel() for index in np.broadcast_arrays(rows, columns))
+    rows = np.arange(objective.turns).reshape(blocks, 1, dim).repeat(ways, axis=1)
+    columns = np.arange(count).repeat(dim)
     shape = (size, count + dim * len(shifts))
     normal = 0
     for axis in range(dim):

@@ -70,7 +70,7 @@ def _repaired(fit: Fit, doubt_anchors: bool) -> Fit | None:
 
 def _node_sums(fit: Fit, values: Floats) -> Floats:
     first, second = (np.bincount(end, values, fit.network.size) for end in fit.network.ends)
-    return first + second
+    return np.add(first, second, dtype=float)
 
 
 def _suspects(fit: Fit, costs: Floats) -> Mask:

@@ -101,7 +101,7 @@ def _judge(ids: list[NodeId], task: Task, estimate: Estimate) -> _Judgement:
         "" if findings.grounded or not findings.sure.any() else what_is_free(ids, fit, findings)
     )
     strays = np.flatnonzero(task.network.known.anchored & ~anchored)
-    if len(strays) >= max(np.count_nonzero(anchored & (fit.network.degrees > 0)), 1):
+    if len(strays) and len(strays) >= np.count_nonzero(anchored & (fit.network.degrees > 0)):
         freedom = (
             f"the frame is in doubt: the anchors {listing(ids, strays)} contradict the ranges; "
             "check their coordinates, or give their uncertainty"
@@ -149,7 +149,7 @@ def _nothing_placed(problem: Problem) -> str:
 
 
 def _fill_positions(problem: Problem, nodes: Ints, fit: Fit, positions: Floats) -> None:
-    """Write the fit into `positions`, leaving exact anchors to the last digit as they were given."""
+    """Write the fit into `positions`, leaving exact anchors as given, to the last digit."""
     known, dim = fit.network.known, fit.network.dim
     exact = known.fixed & known.anchored[:, None] & ~np.isnan(positions[nodes, :dim])
     fitted = fit.positions * problem.scale + problem.origin

@@ -18,7 +18,7 @@ def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tupl
 
     The first start is trusted to be near a minimum already, and gets no blur.
     """
-    known, (count, size, dim) = network.known, starts.shape
+    known, (count, size, _) = network.known, starts.shape
     layouts = np.where(known.fixed, known.given, starts)
     incidence = np.zeros((len(network.ranges), size))
     for end, sign in zip(network.ends, (1, -1), strict=True):

@@ -121,7 +121,7 @@ def _extend(trusted: Body, bodies: list[FreeBody], thorough: bool) -> Floats | N
     while progress and not trusted.members.all():
         progress = False
         for nodes, spreads in bodies:
-            size = np.count_nonzero(~trusted.members[nodes])
+            size = int(np.count_nonzero(~trusted.members[nodes]))
             if size and is_new(nodes):
                 progress |= settle(examine_hinge(trusted, nodes, spreads, thorough and size > 2))
         if progress or not thorough:

@@ -22,8 +22,7 @@ def covariances(fit: Fit, sure: Mask, offset_estimated: bool) -> Floats:
     held = known.fixed.ravel().copy()
     if modes.shape[1]:  # hold as few coordinates as fix the frame
         held[qr((modes * frame[:, None]).T, mode="r", pivoting=True)[1][: modes.shape[1]]] = True
-    moving = ~known.fixed.all(axis=1)
-    ends = network.ends[:, moving[network.ends].all(axis=0)]
+    ends = network.ends[:, known.moving[network.ends[0]] & known.moving[network.ends[1]]]
     dissection = Dissection(_information(fit, sure, held), fit.positions, ends)
     free = ~held.reshape(-1, network.dim)
     blocks = dissection.diagonal_blocks() * free[:, :, None] * free[:, None, :]

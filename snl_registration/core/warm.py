@@ -59,6 +59,11 @@ def resume(
     start = np.where(known.anchored[:, None] & (known.fixed | np.isnan(start)), known.given, start)
     if old is None or not task.options.robust or np.isnan(start[:, 0]).mean() > NEW_NODES:
         return None, False
+    newly_anchored = np.count_nonzero(known.anchored) > len(
+        previous.rejected_anchors
+    ) + np.count_nonzero(old.fit.network.known.anchored)
+    if newly_anchored and not old.survey.grounded:
+        return None, False  # the last frame was a guess, which the new anchors need not share
     ratio, noise = old_scale / scale, old.fit.noise
     noise = replace(
         noise, floor=noise.floor * ratio, width=noise.width * ratio, least=task.resolution
@@ -77,6 +82,10 @@ def resume(
         and not _far_fewer(fit.accepted, old.fit.accepted)
         and not _far_fewer(findings.sure, old.survey.sure)
         and findings.grounded >= old.survey.grounded
+        and all(
+            task.ids[node] in previous.rejected_anchors
+            for node in np.flatnonzero(task.released(fit))
+        )
     )
     return replace(old, fit=fit, survey=findings), sound
 

@@ -51,7 +51,10 @@ def examine_window(body: Body, window: Ints, upright: int | None = None) -> Find
     free, current = ~network.known.anchored, fit.positions[nodes]
     layouts, scores = descend(network, fit.offset, loss, _starts(network, current))
     if upright is not None:
-        flip, gauge = mirror_through(fit.positions[body.members]), np.searchsorted(nodes, upright)
+        flip, gauge = (
+            mirror_through(fit.positions[body.members]),
+            int(np.searchsorted(nodes, upright)),
+        )
         gaps = [
             np.abs(image[:, gauge] - current[gauge]).sum(1) for image in (layouts, flip(layouts))
         ]
@@ -79,7 +82,7 @@ def _problem(body: Body, window: Ints) -> tuple[Network, Ints, Loss]:
     nodes = distinct(np.append(window, neighbours[body.members[neighbours]]))
     network, links = body.network.part(nodes)
     pinned = body.members[nodes]
-    kept = ~pinned[network.ends].all(axis=0)
+    kept = ~(pinned[network.ends[0]] & pinned[network.ends[1]])
     known = network.known.released(network.known.anchored & ~pinned)
     network = replace(network.with_links(kept), known=known.pinned(pinned, fit.positions[nodes]))
     gradients = fit.gradients[:, links[kept]]

@@ -39,7 +39,7 @@ SHAPES: dict[str, Callable[[Floats], Mask]] = {
     "square": lambda points: np.ones(len(points), bool),
     "ring": lambda points: np.abs(np.hypot(points[:, 0], points[:, 1]) - 0.4) < 0.1,
     "u": lambda points: (np.abs(points[:, 0]) > 0.3) | (points[:, 1] < -0.3),
-    "corridor": lambda points: (np.abs(points[:, 1:]) < 0.025).all(axis=1),
+    "corridor": lambda points: np.abs(points[:, 1:]).max(axis=1) < 0.025,
     "letters": _letters,
 }
 

@@ -23,7 +23,7 @@ _STEADY = (Status.ANCHOR, Status.LOCALIZED, Status.RELATIVE)
 
 class Estimator:
     def __init__(self, dim: int, options: Options, rebuild_period: float = 5.0):
-        """The whole method runs every `rebuild_period` seconds, and when a warm start goes badly."""
+        """The whole method runs every `rebuild_period` seconds, and when a warm start fails."""
         self._dim, self._options, self._rebuild_period = dim, options, rebuild_period
         self.reset()
 
@@ -31,6 +31,7 @@ class Estimator:
         self._previous: Solution | None = None
         self._motion = Motion.unknown((), self._dim)
         self._calibration = Calibration()
+        self._frame: tuple[set[str], bool] | None = None  # what the last positions rested on
         self._rebuilt = self._updated = -np.inf
 
     def update(self, window: Window) -> Solution:
@@ -63,7 +64,9 @@ class Estimator:
         if "register" in solution.timings:
             self._rebuilt = now
         steady = np.array([status in _STEADY for status in solution.status], bool)
-        self._motion = motion.observe(now, solution.positions, snapshot.ages, steady)
+        frame = (set(anchors) - set(solution.rejected_anchors), Status.LOCALIZED in solution.status)
+        same_frame, self._frame = frame == self._frame, frame
+        self._motion = motion.observe(now, solution.positions, snapshot.ages, steady, same_frame)
         if self._options.offset is None:
             self._calibration.observe(window.ids, solution, steady, max(now - self._updated, 0))
         self._updated = now

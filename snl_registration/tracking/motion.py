@@ -11,6 +11,9 @@ FIRST_UNREST = 0.7
 # Seconds over which velocities are smoothed, and over which their doubt is.
 VELOCITY_TIME = 0.25
 UNREST_TIME = 0.5
+# A change of velocity beyond this many m/s and sigmas in one step is a correction, not motion.
+JUMP_SPEED = 2.0
+JUMP_SIGMAS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,9 @@ class Motion:
     def at(self, time: float) -> Floats:
         return self.places + self.velocities * (time - self.times)[:, None]
 
-    def observe(self, now: float, positions: Floats, ages: Floats, steady: Mask) -> "Motion":
+    def observe(
+        self, now: float, positions: Floats, ages: Floats, steady: Mask, same_frame: bool
+    ) -> "Motion":
         """Take in a solution for `now`, whose readings were `ages` old on average.
 
         The part of each position that came from the velocity is taken out again, so that the
@@ -60,8 +65,12 @@ class Motion:
         """
         times, places = now - ages, positions - self.velocities * ages[:, None]
         elapsed = np.maximum(times - self.times, 0)[:, None]
-        followed = steady & ~np.isnan(self.places[:, 0])
-        surprise = np.where(followed[:, None], places - self.places - self.velocities * elapsed, 0)
+        surprise = places - self.places - self.velocities * elapsed
+        speeds = np.linalg.norm(surprise, axis=1) / (elapsed[:, 0] + VELOCITY_TIME)
+        followed = steady & same_frame & (speeds < JUMP_SPEED + JUMP_SIGMAS * np.sqrt(self.unrest))
+        surprise[~followed] = 0
+        # A true change of speed keeps looking like a jump, until the doubt has grown to cover it.
+        restarted = FIRST_UNREST**2 + 2 * self.jitters * (steady & same_frame & ~np.isnan(speeds))
         elapsed *= followed[:, None]
         changes = surprise / (elapsed + VELOCITY_TIME)
         drifts = (self.drifts * UNREST_TIME + surprise) / (elapsed + UNREST_TIME)
@@ -73,5 +82,5 @@ class Motion:
             np.where(steady[:, None], places, np.nan),
             (self.velocities + changes) * steady[:, None],
             drifts * steady[:, None],
-            np.where(steady, jitters, FIRST_UNREST**2),
+            np.where(followed, jitters, restarted),
         )

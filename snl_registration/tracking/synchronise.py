@@ -42,7 +42,10 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     kept = (values - _recent(values, link)[link]) ** 2 <= SPIKE_SIGMAS**2 * (2 * white + smear)
     weights = kept / (white + COHERENCE * smear)
     weights /= np.bincount(link, weights)[link]
-    link_ages, fewness = np.bincount(link, weights * ages), np.bincount(link, weights**2)
+    link_ages, fewness = (
+        np.bincount(link, weights * ages),
+        np.bincount(link, weights**2).astype(float),
+    )
     blur = unrest * link_ages**2 + white * np.maximum(fewness - median(fewness), 0)
     ranges = np.maximum(np.bincount(link, weights * values), 1e-6)
     sigmas = window.sigmas[order[offsets(np.bincount(link))[1:] - 1]]

@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.stats import chi2
+
+from snl_registration import Options, localize
+from snl_registration.simulation.metrics import ane, rmse
 from support.networks import (
     all_pairs,
     distances,
@@ -15,9 +18,6 @@ from support.networks import (
     squared_sigmas,
     status_of,
 )
-
-from snl_registration import Options, localize
-from snl_registration.simulation.metrics import ane, rmse
 
 
 def site(seed, **kwargs):

@@ -1,10 +1,10 @@
 import networkx as nx
 import numpy as np
 import pytest
-from support.networks import all_pairs, problem_of, simulate
 
 from snl_registration.core.cliques import FINDERS, _relaxed_clique, cover_by_cliques
 from snl_registration.core.neighbourhoods import cover_by_neighbourhoods
+from support.networks import all_pairs, problem_of, simulate
 
 
 def graph_of(network):

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support.networks import all_pairs, distances, position_of, simulate, solve, status_of
 
 from snl_registration import Options, localize
+from support.networks import all_pairs, distances, position_of, simulate, solve, status_of
 
 SQUARE = {"A": (0, 0), "B": (10, 0), "C": (10, 10), "D": (0, 10)}
 CEILING = {name: (*point, 2.5) for name, point in SQUARE.items()}

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.networks import errors, having, simulate, solve
 
 from snl_registration import InputError, Options, Status, localize
 from snl_registration.simulation.metrics import aligned
+from support.networks import errors, having, simulate, solve
 
 
 @pytest.mark.parametrize("anchors", [0, 2, 6])

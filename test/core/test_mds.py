@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.linalg import orthogonal_procrustes
 from scipy.spatial.distance import cdist, pdist
-from support.networks import problem_of, simulate
 
 from snl_registration.core.cliques import cover_by_cliques, greedy_cliques
 from snl_registration.core.geometry import best_motion
 from snl_registration.core.mds import align_to_anchors, classical_mds, embed, relax
 from snl_registration.core.patches import Patches
 from snl_registration.simulation.metrics import ane
+from support.networks import problem_of, simulate
 
 
 @pytest.mark.parametrize("dim", [2, 3])

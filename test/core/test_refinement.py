@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
-from support.networks import problem_of, simulate
 
 from snl_registration.core.fit import Fit
 from snl_registration.core.noise import NoiseModel
 from snl_registration.core.refinement import refine, refine_plainly
 from snl_registration.core.uncertainty import covariances
+from support.networks import problem_of, simulate
 
 
 @pytest.fixture(params=["banded", "conjugate gradients"])

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from support.networks import problem_of, simulate
 
 from snl_registration.core import admm
 from snl_registration.core.cliques import cover_by_cliques, greedy_cliques
@@ -10,6 +9,7 @@ from snl_registration.core.patches import Patches
 from snl_registration.core.registration import optimal_turns, register, spectral_start
 from snl_registration.core.rigidity import make_rigid
 from snl_registration.simulation.metrics import ane
+from support.networks import problem_of, simulate
 
 
 def system(*args, **kwargs):

@@ -2,13 +2,13 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from support.networks import all_pairs, distances, errors, having, simulate, solve, status_of
 
 from snl_registration import Options, localize
 from snl_registration.core.patches import Patches
 from snl_registration.core.rigidity import merge, weakest_cut
 from snl_registration.core.stress import uniquely_placed
 from snl_registration.simulation.metrics import ane
+from support.networks import all_pairs, distances, errors, having, simulate, solve, status_of
 
 
 def splits(patches):

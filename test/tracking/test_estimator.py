@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from scipy.stats import chi2
-from support.networks import having, squared_sigmas
 
 from snl_registration.simulation.fleet import Fleet
 from snl_registration.simulation.metrics import aligned, rmse
 from snl_registration.tracking.settings import Settings
 from snl_registration.tracking.tracker import Tracker
+from support.networks import having, squared_sigmas
 
 
 def track(fleet, seconds, tmp_path, bias=lambda pairs, time: 0.0):
