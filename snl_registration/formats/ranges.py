@@ -31,7 +31,8 @@ def parse_ranges(data: bytes, name: str, encoding: str | None = None) -> Ranges:
         return matrix
     table = table or _headless_table(document)
     if table is None:
-        raise no_table(document, "a header with source, target and range, or a square matrix")
+        matrix_form = "a matrix with the same ids along its top and its left edge"
+        raise no_table(document, f"a header with source, target and range, or {matrix_form}")
     return _read_rows(table)
 
 
