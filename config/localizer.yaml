@@ -22,6 +22,10 @@
     # A range older than this is dropped. Allow two or three periods of your slowest link.
     max_age: 1.0
 
+    # true for a sensor network or a survey, where no node moves: all ranges within max_age are
+    # then averaged. Otherwise the newest count most.
+    stationary: false
+
     # "receipt" times a reading by its arrival, so robots' clocks need not agree.
     # "header" takes out the transport's delay, but needs synchronised clocks.
     stamp_source: receipt

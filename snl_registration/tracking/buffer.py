@@ -12,7 +12,7 @@ from snl_registration.core.arrays import Floats, Ints, Mask
 
 LONGEST_RANGE = 1e6  # m; no radio in a local frame reads more, and squares stay far from overflow
 SMALLEST_SIGMA = 1e-4  # m; a smaller claim would let one link outweigh all others
-LONGEST_ID = 64  # bytes of UTF-8, so that the escaped id fits in a topic's name
+LONGEST_ID = 64  # bytes of UTF-8, so that an id fits in a topic's name
 
 BAD_ID = "empty, overlong or unprintable id"
 BAD_RANGE = "range that is NaN, infinite, not positive or over 1000 km"

@@ -1,8 +1,11 @@
 """Ids are any text; names of topics and frames are not."""
 
+import hashlib
 import re
 
 _LEGAL = re.compile(r"(?!id_)[A-Za-z](_?[A-Za-z0-9])*")
+
+LONGEST_ESCAPE = 80  # a whole name may have 247 characters, with the namespace
 
 
 def topic_token(node: str) -> str:
@@ -13,4 +16,6 @@ def topic_token(node: str) -> str:
     if _LEGAL.fullmatch(node):
         return node
     escaped = re.sub(rb"[^A-Za-wyz0-9]", lambda byte: b"x%02x" % byte[0][0], node.encode())
+    if len(escaped) > LONGEST_ESCAPE:
+        escaped = escaped[:40] + b"xx" + hashlib.sha256(escaped).hexdigest()[:32].encode()
     return f"id_{escaped.decode()}"

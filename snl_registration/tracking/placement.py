@@ -31,7 +31,7 @@ class Placement:
     def sigmas(self) -> Floats:
         """The standard deviation along each node's least certain direction."""
         measured = self.covariances[:, : self.dim, : self.dim]
-        return np.sqrt(np.linalg.eigvalsh(measured)[:, -1]) if self.ids else np.empty(0)
+        return np.sqrt(np.linalg.norm(measured, 2, axis=(1, 2))) if self.ids else np.empty(0)
 
     def having(self, statuses: tuple[Status, ...]) -> "Placement":
         rows = [row for row, status in enumerate(self.status) if status in statuses]

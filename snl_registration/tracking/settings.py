@@ -86,6 +86,9 @@ class Settings:
     heights: Mapping[str, float] = _setting(
         [""], values.lengths_by_id, "'id=z' for each node whose height is known"
     )
+    stationary: bool = _setting(
+        False, values.flag, "No node moves, so old ranges count as much as new ones"
+    )
     rebuild_period: float = _setting(
         5.0, values.number(0, 1e6), "Seconds between solves that start from nothing"
     )

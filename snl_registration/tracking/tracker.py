@@ -95,7 +95,7 @@ class Tracker:
         self.advance(now)
         self._ranges.expire(now - self.settings.max_age)
         self._fixes.expire(now - self.settings.fix_max_age)
-        ids = tuple(sorted({*self._ranges.ids(), *self._fixes.ids()}))
+        ids = tuple(sorted({*self._ranges.ids(), *self._fixes.ids(), *self._surveyed}))
         row_of = {node: row for row, node in enumerate(ids)}
         ends, ranges, sigmas, stamps = self._ranges.columns(row_of)
         stamp = float(stamps[-1]) if len(stamps) else now
@@ -105,7 +105,7 @@ class Tracker:
             ends=ends,
             ranges=ranges,
             sigmas=sigmas,
-            stamps=stamps,
+            stamps=np.full(len(stamps), stamp) if self.settings.stationary else stamps,
             fixes=self._fixes.columns(row_of, stamp),
             surveyed=self._surveyed,
             surveyed_uncertainty=self._surveyed_sigmas,

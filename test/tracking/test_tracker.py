@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from snl_registration import Status
+from snl_registration.simulation.fleet import Fleet
 from snl_registration.tracking import buffer
 from snl_registration.tracking.fixes import Fix
 from snl_registration.tracking.settings import Settings
@@ -162,6 +163,21 @@ def test_aliases_and_heights_reach_every_kind_of_id(tmp_path):
     tracker.add_range(0, "A", "0E15", 1.0)
     tracker.add_fix(0, "0E15", fix(N))
     window = tracker.window(0)
-    assert window.ids == ("8", "dock", "drone", "rover")
+    assert window.ids == ("8", "B", "C", "D", "dock", "drone", "rover")
     assert "dock" in window.surveyed
     assert window.heights == {"8": 0.2, "rover": 0.5}
+
+
+def test_a_stationary_network_averages_its_slow_links(tmp_path):
+    fleet = Fleet(12, 4, speed=0, noise=0.1, link_rate=0.1)
+    truth = fleet.positions(0)
+    anchors = anchors_file(tmp_path, {anchor: truth[anchor] for anchor in fleet.anchors})
+    tracker = Tracker(Settings(anchors_file=anchors, max_age=200, stationary=True))
+    for now in range(10, 210, 10):
+        heard = fleet.readings(now - 10, now)
+        for (a, b), distance, stamp in zip(heard.pairs, heard.ranges, heard.stamps, strict=True):
+            tracker.add_range(stamp, str(a), str(b), distance)
+        solution = tracker.update(now).solution
+    errors = solution.positions - truth[np.array(solution.ids, int)]
+    assert solution.status.count(Status.LOCALIZED) == 12
+    assert np.sqrt((errors**2).sum() / 12) < 0.03  # one reading a link gives about 0.08
