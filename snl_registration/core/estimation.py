@@ -44,7 +44,7 @@ def estimate(task: Task, incumbent: Fit | None = None) -> Estimate:
         positions, certificate = register(network, cliques, coordinates, options.admm_start)
     fit = task.fit_from(positions)
     doubted_start = None if certificate.certified else positions
-    if incumbent and task.surprise(incumbent) < task.surprise(fit) + WORTH_MOVING:
+    if incumbent and task.gain(incumbent, fit) < WORTH_MOVING:
         fit, doubted_start = incumbent, None
     findings = task.survey(fit, thorough=False)
     doubtful = doubtful_nodes(task, fit, findings, doubted_start)
@@ -81,7 +81,7 @@ def unfold(task: Task, fit: Fit) -> tuple[Fit, Survey]:
         known = fit.network.known
         trial = fit.moved(np.where(known.fixed, known.given, findings.better))
         trial = task.polish(trial, doubt_anchors=False)
-        if task.surprise(trial) > task.surprise(fit) - WORTH_MOVING / 2:
+        if task.gain(fit, trial) < WORTH_MOVING / 2:
             break
         fit, findings = trial, task.survey(trial, thorough=True)
     return fit, findings

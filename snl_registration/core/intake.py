@@ -33,12 +33,13 @@ class Problem:
     scale: float
     anchors: Floats  # (n, dim) as given; NaN elsewhere
     heights: Floats | None  # (n,) when all are known, so that a 3D problem is solved in 2D
+    least_noise: float = 0.0  # known from elsewhere, in the caller's unit
 
     @property
     def resolution(self) -> float:
-        """The least noise that floating point can resolve here, in the network's unit."""
+        """The least noise that a fit may claim, in the network's unit."""
         rounding = 16 * float(np.spacing(np.abs(self.origin).max()))
-        return max(FINEST_NOISE, rounding / self.scale)
+        return max(FINEST_NOISE, max(rounding, self.least_noise) / self.scale)
 
 
 def build_problem(

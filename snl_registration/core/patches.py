@@ -69,7 +69,7 @@ def _scramble(nodes: Ints) -> Ints:
 
 
 def cover(
-    network: Network, patches_at: Callable[[Ints], Patches], chances: Floats, depth: int
+    network: Network, patches_at: Callable[[Ints], Patches], chances: Floats, depth: int | Ints
 ) -> Patches:
     """Patches round enough sensors that each is in `depth` of them or has had its own.
 

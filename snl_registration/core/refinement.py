@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, along, median, sum_rows
+from snl_registration.core.arrays import Floats, along, mask_of, median, sum_rows
 from snl_registration.core.factor import Solver
 from snl_registration.core.fit import Fit
 from snl_registration.core.network import Network
@@ -24,6 +24,8 @@ NOISE_SAMPLE = 5000
 # not hold back the whole network's motion towards uncertain anchors.
 FIRST_DAMPING = 2e-5
 LEAST_DAMPING = 1e-11
+# After this many shortened steps, a short one that gains little also ends the descent.
+MOST_FAILURES = 8
 # An offset is taken up when it is this many standard errors from zero.
 SIGNIFICANT = 3.0
 # An offset that keeps less than this share of its precision is mimicked by moving the nodes.
@@ -58,7 +60,8 @@ def refine(
     """Descend to a local minimum of the robust cost, `learning` the noise or keeping the loss."""
     network = fit.network
     factorise = normal_solver(network)
-    damping = FIRST_DAMPING / network.size
+    damping = np.full(network.size, FIRST_DAMPING / network.size)
+    failures = 0
     estimate_offset = offset_rule is OffsetRule.ESTIMATED
     free_offset = estimate_offset and fit.offset != 0
     for _ in range(most):
@@ -69,8 +72,11 @@ def refine(
             continue
         step, shift = _step(fit, solve, free_offset)
         before, (fit, length) = fit, _line_search(fit, step, shift)
-        damping = max(damping / 10, LEAST_DAMPING) if length == 1 else max(damping, 1e-5) * 10
-        settled = before.cost - fit.cost < SETTLED * network.size and (length > 0 or damping > 1)
+        damping = _adapted(damping, before, step, length)
+        failures += length < 1
+        settled = before.cost - fit.cost < SETTLED * network.size and (
+            length == 1 or failures > MOST_FAILURES
+        )
         # After a modest full step only local errors are left, and their size shows without solving.
         modest = before.cost - fit.cost < MODEST * network.size and not free_offset
         settled |= (
@@ -109,9 +115,9 @@ def refine_plainly(network: Network, positions: Floats, offset: float, least: fl
     return fit.under(NoiseModel(sigma, long=0, short=0, redundancy=spare))
 
 
-def _linearise(fit: Fit, factorise: Factoriser, damping: float) -> Solver:
+def _linearise(fit: Fit, factorise: Factoriser, damping: Floats) -> Solver:
     typical = 1 / median(fit.loss.variances[:NOISE_SAMPLE])
-    own = fit.network.known.precision + damping * typical * np.eye(fit.network.dim)
+    own = fit.network.known.precision + (typical * damping)[:, None, None] * np.eye(fit.network.dim)
     return factorise(fit.positions, fit.gradients, fit.weights, fit.information + own, own)
 
 
@@ -120,6 +126,20 @@ def _gather(fit: Fit, tensions: Floats) -> Floats:
     network, forces = fit.network, fit.gradients * tensions
     first, second = (sum_rows(end, forces, network.size) for end in network.ends)
     return (first - second) * ~network.known.fixed
+
+
+def _adapted(damping: Floats, fit: Fit, step: Floats, length: float) -> Floats:
+    """After a shortened step, damp just the nodes whose links it bent beyond their linear model.
+
+    Damping all would let a few floppy nodes freeze the slow swing of a long arm.
+    """
+    if length == 1:
+        return np.maximum(damping / 3, LEAST_DAMPING)
+    first, second = fit.network.ends
+    expected = fit.lengths + np.einsum("im,mi->m", fit.gradients, step[first] - step[second])
+    errors = fit.weights * (fit.network.measure(fit.positions + step)[0] - expected) ** 2
+    bent = mask_of(fit.network.ends[:, errors >= min(errors.max() / 10, 0.1)], len(step))
+    return np.where(bent, np.maximum(10 * damping, 1e-3), damping)
 
 
 def _force(fit: Fit) -> Floats:

@@ -24,7 +24,9 @@ NO_CERTIFICATE = Certificate(certified=False, iterations=0)
 THINNEST_ANCHORS = 0.02
 # Keeps flexible patch systems solvable, and is far below the eigenvalues of rigid ones.
 RIDGE = 1e-8
-SPECTRAL_STEPS = 3
+# Steps of inverse iteration. The first holds the anchor patch still. More reach the paper's
+# eigenvectors, which on a sparse network crowd onto its weakest part and then round to folds.
+SPECTRAL_STEPS = {"warm": 1, "cold": 30}
 DESCENT_STEPS = 12
 MOST_FACTORISATIONS = 3
 # The descent stops when a step gains less than this share of the objective.
@@ -55,7 +57,7 @@ def register(
 
 def optimal_turns(objective: Objective, start: str) -> tuple[Floats, Certificate]:
     """The paper's Oᵀ, by ADMM from the "warm" or the "cold" start."""
-    turns = spectral_start(objective)
+    turns = spectral_start(objective, SPECTRAL_STEPS[start])
     if start == "cold":
         zero = np.zeros((objective.blocks, objective.dim, objective.dim))
         exact = objective.turns <= admm.EXACT_ROWS
@@ -77,7 +79,7 @@ def round_turns(factor: Floats, dim: int) -> Floats:
     return nearest_orthogonal(factor[:, :dim].reshape(-1, dim, dim)).reshape(-1, dim)
 
 
-def spectral_start(objective: Objective) -> Floats:
+def spectral_start(objective: Objective, steps: int) -> Floats:
     """The d lowest eigenvectors of C, by inverse iteration from the best-tied patch, rounded."""
     dim, rows = objective.dim, objective.turns
     size = objective.form.shape[0]
@@ -86,7 +88,7 @@ def spectral_start(objective: Objective) -> Floats:
     first = objective.blocks - 1 if objective.anchored else int(ties.argmax())
     vectors = np.zeros((size, dim))
     vectors[first * dim : (first + 1) * dim] = np.eye(dim)
-    for _ in range(SPECTRAL_STEPS):
+    for _ in range(steps):
         vectors[:rows] = np.linalg.qr(solve(vectors)[:rows])[0]
     return round_turns(vectors[:rows], dim)
 

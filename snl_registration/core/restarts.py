@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -69,9 +70,8 @@ def reconsider(task: Task, fit: Fit, doubtful: Mask) -> Fit:
     positions = fit.positions.copy()
     positions[nodes] = _best_start(local, local.fit_from(fit.positions[nodes])).positions
     positions = np.where(network.known.fixed, network.known.given, positions)
-    return min(
-        fit, task.polish(Fit.of(network, positions, fit.offset, fit.noise)), key=task.surprise
-    )
+    trial = task.polish(Fit.of(network, positions, fit.offset, fit.noise))
+    return trial if task.gain(fit, trial) > 0 else fit
 
 
 def _best_start(task: Task, best: Fit) -> Fit:
@@ -83,14 +83,17 @@ def _best_start(task: Task, best: Fit) -> Fit:
         lambda: lift_and_squeeze(best),
     ]
     if task.network.size <= SEARCHED_NODES:
-        starts = [lambda: _from_random_layouts(task, best), starts[0]]
+        starts = [partial(_from_random_layouts, task, best, seed) for seed in range(2)] + starts[:2]
+    # With few links to spare, many wrong layouts fit nearly as well, so meeting one twice is no sign.
+    ample = task.network.size > SEARCHED_NODES or best.noise.redundancy > task.network.size
     for start in starts:
         with task.stopwatch.stage("search"):
             positions = start()
         fit = task.fit_from(positions)
-        gain = task.surprise(best) - task.surprise(fit)
+        gain = task.gain(best, fit)
         best = fit if gain > WORTH_MOVING else best
-        if abs(gain) < MARGIN / 2 and not best.torn.any():
+        exact = best.noise.typical < 2 * best.noise.least
+        if (ample or exact) and abs(gain) < MARGIN / 2 and not best.torn.any():
             break
     return best
 
@@ -101,9 +104,9 @@ def _from_neighbourhoods(task: Task, breadth: int) -> Floats:
     return register(network, patches, embed(network, patches))[0]
 
 
-def _from_random_layouts(task: Task, fit: Fit) -> Floats:
+def _from_random_layouts(task: Task, fit: Fit, seed: int) -> Floats:
     """The best of many descents, under a tighter noise in case outliers have inflated it."""
-    scatter = np.random.default_rng(0).standard_normal((RANDOM_STARTS, *fit.positions.shape))
+    scatter = np.random.default_rng(seed).standard_normal((RANDOM_STARTS, *fit.positions.shape))
     starts = fit.positions.mean(axis=0) + scatter * max(fit.positions.std(), 0.5)
     tight = replace(fit.loss, variances=fit.loss.variances / 100, long=0.05, short=0.01)
     layouts, scores = descend(task.network, fit.offset, tight, starts)

@@ -14,6 +14,9 @@ from snl_registration.core.repair import ANCHOR_PRICE, polish
 from snl_registration.core.stopwatch import Stopwatch
 from snl_registration.core.survey import Survey, survey
 
+# Two fits have learnt the same noise when their sigmas differ by less than this share.
+SAME_NOISE = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -53,6 +56,9 @@ class Task:
         """The anchors that a fit disbelieves."""
         return self.network.known.anchored & ~fit.network.known.anchored
 
-    def surprise(self, fit: Fit) -> float:
-        """Ranks fits of this task, with a price on each anchor that a fit disbelieves."""
-        return fit.surprise + ANCHOR_PRICE * int(np.count_nonzero(self.released(fit)))
+    def gain(self, old: Fit, new: Fit) -> float:
+        """The nats by which `new` is likelier, with a price on each anchor that is disbelieved."""
+        released = int(np.count_nonzero(self.released(new)) - np.count_nonzero(self.released(old)))
+        if abs(np.log(new.noise.typical / old.noise.typical)) < SAME_NOISE:
+            new = new.under(old.noise)  # or the scatter of the two estimates would decide
+        return old.surprise - new.surprise - ANCHOR_PRICE * released

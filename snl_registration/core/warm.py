@@ -24,6 +24,8 @@ NEW_NODES = 0.25
 NOISIER = 1.5
 WORSE_SHARE = 0.05
 WORSE_COUNT = 2
+# A thorough survey is worth its time when more than one node in this many has fallen into doubt.
+LOST_ONE_IN = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +98,11 @@ def _assess(task: Task, fit: Fit, previous: Solution, ratio: float) -> tuple[Fit
     with task.stopwatch.stage("assess"):
         findings = recheck(fit, old.survey, ratio) if old_ids == task.ids else None
     findings = findings or task.survey(fit, thorough=False)
-    # What was in doubt last time can wait for the next rebuild.
+    # What was in doubt last time can wait for the next rebuild, and so can a few nodes more.
     unsure = np.flatnonzero(~findings.sure & ~fit.network.known.anchored)
-    lost = (previous.reasons.get(task.ids[node]) in (None, previous.freedom) for node in unsure)
-    if (findings.grounded < old.survey.grounded or any(lost)) and not is_complete(
-        task, fit, findings
-    ):
-        return unfold(task, fit)
-    return fit, findings
+    lost = [n for n in unsure if previous.reasons.get(task.ids[n]) in (None, previous.freedom)]
+    worse = findings.grounded < old.survey.grounded or len(lost) > fit.network.size // LOST_ONE_IN
+    return unfold(task, fit) if worse and not is_complete(task, fit, findings) else (fit, findings)
 
 
 def _far_fewer(now: Mask, before: Mask) -> bool:

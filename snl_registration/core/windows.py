@@ -42,6 +42,8 @@ def examine_window(body: Body, window: Ints, upright: int | None = None) -> Find
     If the body is flat, layouts are mirrored so that the node `upright` keeps its side.
     """
     fit, dim = body.fit, body.fit.network.dim
+    if upright is not None and upright not in window:
+        return Finding()
     network, nodes, loss = _problem(body, window)
     gauge = None if upright is None else int(np.searchsorted(nodes, upright))
     free = uniquely_placed(network.ends, network.known.anchored, dim, gauge)
@@ -72,7 +74,9 @@ def examine_window(body: Body, window: Ints, upright: int | None = None) -> Find
     if not close[1:].any():
         return Finding()  # the search cannot even find this layout again, so it proves nothing
     sure = ~apart[close].any(axis=0) & (np.einsum("nii->n", spreads) < LOOSEST**2)
-    return Finding(nodes[free][sure], spreads=spreads[sure])
+    if not sure.all():  # the others may have leant on those that are in doubt
+        return examine_window(body, nodes[free][sure], upright) if sure.any() else Finding()
+    return Finding(nodes[free], spreads=spreads)
 
 
 def _problem(body: Body, window: Ints) -> tuple[Network, Ints, Loss]:

@@ -72,12 +72,13 @@ def random_network(
     blocked: float = 0.0,
     offset: float = 0.0,
     shape: str = "square",
+    placed: Floats | None = None,
 ) -> Simulated:
     """Scatter nodes over a shape `size` wide, and range once between those within `radius`.
 
     A range has sigma² = noise² + (proportional · distance)², and reads `offset` too long. A share
     `blocked` of the links reads a further 2 to 20% of the radius too long. As in the paper,
-    anchors do not range to each other.
+    anchors do not range to each other. `placed` gives the positions of the last anchors.
     """
     if shape not in SHAPES:
         raise InputError(f"shape must be one of {', '.join(SHAPES)}, not {shape!r}")
@@ -86,6 +87,8 @@ def random_network(
     while len(truth) < count:
         points = rng.uniform(-0.5, 0.5, (count, dim))
         truth = np.vstack([truth, size * points[SHAPES[shape](points)]])[:count]
+    if placed is not None:
+        truth[count - len(placed) :] = placed
     pairs = cKDTree(truth).query_pairs(radius, output_type="ndarray")
     pairs = pairs[pairs.min(axis=1) < sensors]
     pairs = pairs[np.lexsort(pairs.T[::-1])]

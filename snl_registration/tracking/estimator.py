@@ -56,6 +56,7 @@ class Estimator:
                 self._options,
                 snapshot.blur,
             )
+            problem = replace(problem, least_noise=snapshot.least_noise)
         sequel = None
         if self._previous:
             due = not 0 <= now - self._rebuilt < self._rebuild_period

@@ -66,15 +66,18 @@ class Motion:
         times, places = now - ages, positions - self.velocities * ages[:, None]
         elapsed = np.maximum(times - self.times, 0)[:, None]
         surprise = places - self.places - self.velocities * elapsed
-        speeds = np.linalg.norm(surprise, axis=1) / (elapsed[:, 0] + VELOCITY_TIME)
+        # Smoothed over less than the readings' age, a velocity's error would grow at each step.
+        smoothing = np.maximum(VELOCITY_TIME, ages)[:, None]
+        speeds = np.linalg.norm(surprise, axis=1) / (elapsed + smoothing)[:, 0]
         followed = steady & same_frame & (speeds < JUMP_SPEED + JUMP_SIGMAS * np.sqrt(self.unrest))
         surprise[~followed] = 0
         # A true change of speed keeps looking like a jump, until the doubt has grown to cover it.
         restarted = FIRST_UNREST**2 + 2 * self.jitters * (steady & same_frame & ~np.isnan(speeds))
         elapsed *= followed[:, None]
-        changes = surprise / (elapsed + VELOCITY_TIME)
-        drifts = (self.drifts * UNREST_TIME + surprise) / (elapsed + UNREST_TIME)
-        share = elapsed[:, 0] / (elapsed[:, 0] + UNREST_TIME)
+        changes = surprise / (elapsed + smoothing)
+        memory = smoothing * UNREST_TIME / VELOCITY_TIME
+        drifts = (self.drifts * memory + surprise) / (elapsed + memory)
+        share = (elapsed / (elapsed + memory))[:, 0]
         jitters = self.jitters + share * ((changes**2).mean(axis=1) - self.jitters)
         return Motion(
             self.ids,

@@ -14,6 +14,8 @@ from snl_registration.tracking.window import Window
 COHERENCE = 10.0
 # A reading this many sigmas from its link's recent ones is a spike, or from before a jump.
 SPIKE_SIGMAS = 4.0
+# The share of the readings' scatter that is surely noise, and not motion or longer links.
+SURE_SHARE = 0.7
 # A fix that stays in use, such as a latched one, is not carried further than this many seconds.
 LONGEST_CARRY = 2.0
 
@@ -23,6 +25,7 @@ class Snapshot:
     readings: Readings
     blur: Floats  # for each link, the variance that its readings' age and fewness add
     ages: Floats  # for each node, the mean age of its readings
+    least_noise: float  # of a link's average, as the scatter of its readings shows
 
 
 def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
@@ -54,7 +57,7 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     node_ages = np.bincount(ends.ravel(), np.tile(link_ages, 2), count) / degrees
     spikes = {"far from the pair's other readings": int(np.count_nonzero(~kept))}
     readings = Readings(window.ids, ends, ranges, sigmas, {} if kept.all() else spikes)
-    return Snapshot(readings, blur, node_ages)
+    return Snapshot(readings, blur, node_ages, SURE_SHARE * np.sqrt(white * median(fewness)))
 
 
 def _growth(motion: Motion, now: float, ends: Ints, link: Ints, ages: Floats) -> Floats:

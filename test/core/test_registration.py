@@ -6,7 +6,7 @@ from snl_registration.core.cliques import cover_by_cliques, greedy_cliques
 from snl_registration.core.mds import embed
 from snl_registration.core.objective import Objective
 from snl_registration.core.patches import Patches
-from snl_registration.core.registration import optimal_turns, register, spectral_start
+from snl_registration.core.registration import optimal_turns, register, round_turns, spectral_start
 from snl_registration.core.rigidity import make_rigid
 from snl_registration.simulation.metrics import ane
 from support.networks import problem_of, simulate
@@ -106,7 +106,7 @@ def test_a_mirrored_patch_is_not_certified():
 
 def test_the_partial_eigensolver_leads_where_the_exact_one_does():
     objective = objective_of(4, 60, 6, 0.4, proportional=0.05)
-    start, zero = spectral_start(objective), np.zeros((objective.blocks, 2, 2))
+    start, zero = spectral_start(objective, 30), np.zeros((objective.blocks, 2, 2))
     exact, partial = (admm.solve(objective, start, zero, 3000, flag) for flag in (True, False))
     assert exact.converged
     assert partial.converged
@@ -123,3 +123,10 @@ def test_admm_solves_a_relaxation_that_is_not_tight_and_nothing_is_certified():
     optimum = sdp_optimum(objective)
     assert objective.value(iterate.factor) == pytest.approx(optimum, rel=1e-3)
     assert objective.value(turns) > optimum * 1.001
+
+
+def test_the_spectral_start_is_the_rounded_lowest_eigenvectors():
+    objective = objective_of(6, 40, 6, 0.5, proportional=0.05)
+    expected = round_turns(np.linalg.eigh(objective.apply(np.eye(objective.turns)))[1], 2)
+    found = spectral_start(objective, 30)
+    assert np.allclose(found @ found.T, expected @ expected.T, atol=1e-4)

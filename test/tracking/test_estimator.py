@@ -11,18 +11,21 @@ from snl_registration.tracking.tracker import Tracker
 from support.networks import having, squared_sigmas
 
 
-def track(fleet, seconds, tmp_path, bias=lambda pairs, time: 0.0):
+def track(fleet, seconds, tmp_path, bias=lambda pairs, time: 0.0, **settings):
     """Yields each solution at 5 Hz, with the truth for its rows at its stamp."""
     rows = [f"{k},{fleet.positions(0)[k, 0]},{fleet.positions(0)[k, 1]}" for k in fleet.anchors]
     (tmp_path / "anchors.csv").write_text("\n".join(["id,x,y", *rows]))
-    tracker = Tracker(Settings(anchors_file=str(tmp_path / "anchors.csv")) if rows else Settings())
+    tracker = Tracker(
+        Settings(anchors_file=str(tmp_path / "anchors.csv") if rows else "", **settings)
+    )
     for now in np.arange(1, 5 * seconds + 1) / 5:
         heard = fleet.readings(now - 0.2, now)
         ranges = heard.ranges + bias(heard.pairs, now)
         for (a, b), value, stamp in zip(heard.pairs.tolist(), ranges, heard.stamps, strict=True):
             if np.isfinite(value):
                 tracker.add_range(stamp, str(a), str(b), value)
-        estimate = tracker.update(now)
+        if (estimate := tracker.update(now)) is None:
+            continue
         solution = estimate.solution
         yield solution, fleet.positions(estimate.stamp)[[int(node) for node in solution.ids]]
 
@@ -81,3 +84,11 @@ def test_a_group_whose_ties_fall_silent_is_no_longer_vouched_for(tmp_path):
     steps = list(track(Fleet(14, 4, noise=0.05, speed=0, radius=99), 3, tmp_path, silence))
     for (solution, _), expected in ((steps[4], "localized"), (steps[11], "ambiguous")):
         assert {solution.status[solution.ids.index(str(k))] for k in range(6)} == {expected}
+
+
+@pytest.mark.parametrize(("speed", "link_rate", "max_age"), [(0, 0.1, 30.0), (1, 1.0, 2.5)])
+def test_slow_links_in_a_long_window_stay_stable(tmp_path, speed, link_rate, max_age):
+    fleet = Fleet(16, 5, speed=speed, link_rate=link_rate, radius=99)
+    steps = list(track(fleet, 25, tmp_path, max_age=max_age))[-50:]
+    assert np.mean([having(solution, "localized").sum() for solution, _ in steps]) > 0.9 * 16
+    assert rmse(np.vstack([solution.positions - truth for solution, truth in steps]), 0) < 0.25

@@ -1,0 +1,41 @@
+"""Measures the solver, and rewrites the tables of docs/benchmarks.md and its pictures."""
+
+import argparse
+import time
+
+from benchmarks import comparisons, cost, difficult, experiments
+from benchmarks.page import hardware, rewrite
+
+SECTIONS = {
+    "picture": experiments.picture,
+    "race": cost.race,
+    "sizes": cost.sizes,
+    "tracking": cost.tracking,
+    "difficult": difficult.simulated,
+    "recordings": difficult.recordings,
+    "rigidity": experiments.rigidity,
+    "stages": experiments.stages,
+    "noise": experiments.noise_and_anchors,
+    "comparison": comparisons.corner_anchors,
+    "few-anchors": comparisons.few_anchors,
+    "letters": comparisons.letters,
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    names = parser.parse_args().sections or list(SECTIONS)
+    if set(names) - set(SECTIONS):
+        parser.error(f"no such section: {', '.join(set(names) - set(SECTIONS))}")
+    rewrite("hardware", hardware())
+    for name in names:
+        began = time.perf_counter()
+        text = SECTIONS[name]()
+        print(f"{name} ({time.perf_counter() - began:.0f} s)\n{text or ''}\n", flush=True)
+        if text:
+            rewrite(name, text)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""Time and memory."""
+
+import multiprocessing
+import resource
+import tempfile
+from contextlib import redirect_stderr
+from io import StringIO
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.difficult import ellipse_levels
+from benchmarks.experiments import error
+from benchmarks.methods import Case, by_row, mds_and_gtsam, ours, solve
+from benchmarks.page import seconds, small, table, timed
+from snl_registration import Options
+from snl_registration.cli.main import main as snl
+from snl_registration.simulation.fleet import Fleet
+from snl_registration.simulation.metrics import ane, rmse
+from snl_registration.tracking.estimator import Estimator
+from snl_registration.tracking.window import Fixes, Window
+
+# sensors, anchors, radius, noise, and networks drawn
+RACES = [
+    (40, 8, 0.63, 0.1, 15),
+    (200, 24, 0.28, 0.1, 9),
+    (1000, 104, 0.12, 0.1, 7),
+    (8000, 804, 0.04, 0.01, 3),
+    (15000, 20, 0.03, 0.01, 3),
+]
+SIZES = {
+    "8,000 sensors": ((8000, 804, 0.04), {}),
+    "10,000 sensors": ((10_000, 100, 0.0348), {}),
+    "100,000 sensors": ((100_000, 1000, 0.011), {}),
+    "Complete graph of 500": ((490, 10, 2.0), {}),
+    "10,000 in 3D": ((10_000, 200, 0.1), {"dim": 3}),
+    "10,000 in a corridor 100 ranges long": ((10_000, 100, 0.0095), {"shape": "corridor"}),
+    "10,000 at degree 13": ((10_000, 200, 0.0203), {}),
+}
+RATE = 5.0
+
+
+def race():
+    rows = []
+    for sensors, anchors, radius, noise, draws in RACES:
+        results = []
+        for seed in range(draws):
+            case = Case.draw(seed, sensors, anchors, radius, proportional=noise)
+            (mine, my_time), (theirs, their_time) = ours(case), mds_and_gtsam(case)
+            accuracy = error(case, mine) / error(case, theirs)
+            results.append((my_time, their_time, my_time / their_time, accuracy))
+        middle, worst = np.median(results, axis=0), np.max(results, axis=0)
+        ratios = (f"{value:.2f}" for value in (middle[2], worst[2], middle[3]))
+        rows.append([f"{sensors:,}", *map(seconds, middle[:2]), *ratios])
+    return table(["Sensors", "Ours", "MDS + GTSAM", "Time ratio", "Worst", "Error ratio"], rows)
+
+
+def sizes():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        rows = pool.map(_size, SIZES, chunksize=1)
+        spent, memory = pool.apply(_million_rows)
+    header = ["Network", "Links", "Solve", "Per link", "Peak memory", "Covariances", "Localized"]
+    return table([*header, "ANE"], rows) + (
+        f"\n\n`snl solve` on a file of a million rows for 50 nodes takes {seconds(spent)} "
+        f"and {memory}."
+    )
+
+
+def _peak_memory():
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+
+
+def _size(name):
+    arguments, shape = SIZES[name]
+    case = Case.draw(0, *arguments, proportional=0.01, **shape)
+    solution, spent = timed(solve, case.net)
+    memory, links = _peak_memory(), len(case.net.ranges)
+    covariances = timed(lambda: solution.covariances)[1]
+    sure = [node for node, s in zip(solution.ids, solution.status, strict=True) if s == "localized"]
+    accuracy = ane(by_row(case.net, solution)[sure], case.net.truth[sure])
+    times = [seconds(spent), f"{spent / links * 1e6:.1f} µs"]
+    extra = f"{seconds(covariances)}, {_peak_memory()}"
+    return [
+        name,
+        f"{links:,}",
+        *times,
+        memory,
+        extra,
+        f"{len(sure) / arguments[0]:.1%}",
+        small(accuracy),
+    ]
+
+
+def _million_rows():
+    net, rng = Case.draw(0, 44, 6, 60, size=100).net, np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as name, redirect_stderr(StringIO()):
+        ranges, anchors, output = (Path(name) / f"{file}.csv" for file in ("r", "a", "o"))
+        with ranges.open("w") as file:
+            file.write("source,target,range\n")
+            for link in rng.integers(len(net.ranges), size=10**6):
+                a, b = net.pairs[link]
+                file.write(f"n{a},n{b},{abs(net.ranges[link] + rng.normal(0, 0.1)):.3f}\n")
+        anchors.write_text(
+            "id,x,y\n" + "".join(f"n{k},{x},{y}\n" for k, (x, y) in net.anchors.items())
+        )
+        status, spent = timed(
+            snl, ["solve", str(ranges), "--anchors", str(anchors), "-o", str(output)]
+        )
+    if status:
+        raise RuntimeError(f"snl solve ended with status {status}")
+    return spent, _peak_memory()
+
+
+def tracking():
+    rows = []
+    for robots, anchors, duration in ((50, 6, 60), (100, 8, 20), (1000, 40, 10)):
+        fleet, estimator = Fleet(robots, anchors, noise=0.1, blocked=0.05), Estimator(2, Options())
+        warm, rebuilds, cold, misses, levels = [], [], [], [], []
+        for step, window in enumerate(_windows(fleet, duration)):
+            solution, spent = timed(estimator.update, window)
+            (rebuilds if "register" in solution.timings else warm).append(spent)
+            if step % 10 == 9:
+                cold.append(timed(Estimator(2, Options()).update, window)[1])
+            sure = np.array([status == "localized" for status in solution.status])
+            truth = fleet.positions(window.stamp)[list(map(int, window.ids))]
+            misses.append((solution.positions - truth)[sure])
+            levels.append(ellipse_levels(misses[-1], solution.covariances[sure]))
+        level, times = np.concatenate(levels), [np.median(part) for part in (cold, warm, rebuilds)]
+        shares = [f"{len(level) / robots / len(levels):.1%}", f"{np.mean(level < 0.95):.0%}"]
+        accuracy = f"{rmse(np.concatenate(misses), 0):.3f} m"
+        rows.append([robots, accuracy, *shares, *map(seconds, times), f"{times[1] / times[0]:.2f}"])
+    header = ["Robots", "RMSE", "Localized", "In 95% ellipse", "Cold solve", "Warm step", "Rebuild"]
+    return table([*header, "Warm over cold"], rows)
+
+
+def _windows(fleet, duration):
+    """What the node's buffer would hold at each solve: the last second's readings."""
+    ids = tuple(sorted(map(str, range(fleet.anchors.stop))))
+    row_of = np.argsort(list(map(int, ids)))
+    surveyed = {str(node): fleet.positions(0)[node] for node in fleet.anchors}
+    no_fixes = Fixes(np.zeros(0, int), np.zeros(0), np.zeros((0, 3)), np.zeros((0, 3, 3)))
+    heard = fleet.readings(0, duration)
+    for now in np.arange(1, duration * RATE + 1) / RATE:
+        fresh = slice(*np.searchsorted(heard.stamps, [now - 1, now]))
+        stamps, ranges = heard.stamps[fresh], heard.ranges[fresh]
+        columns = row_of[heard.pairs[fresh]], ranges, np.full(len(ranges), np.nan), stamps
+        yield Window(stamps[-1], ids, *columns, no_fixes, surveyed, {}, {})
