@@ -18,15 +18,15 @@ CliqueFinder = Callable[[Network, Ints, Ints | None], Patches]
 # A clique holds about a third of a neighbourhood, so this many seeds in each cover it once.
 SEEDS_PER_NEIGHBOURHOOD = 3.0
 # Two cliques for each node give overlaps that seldom need augmenting. With fewer links than this
-# for each dimension the cliques are small, and it takes three to keep their overlaps from folding.
-SPARSE_LINKS = 15
+# the cliques are small, and it takes three to keep their overlaps from folding.
+SPARSE_LINKS = 30
 
 
 def cover_by_cliques(network: Network, finder: CliqueFinder) -> Patches:
     chances = SEEDS_PER_NEIGHBOURHOOD / np.maximum(network.degrees, 1)
     if finder is belachew_gillis_cliques:  # as in the paper, every sensor is a seed
         chances[:] = 1
-    depths = np.where(network.degrees < SPARSE_LINKS * network.dim, 3, 2)
+    depths = np.where(network.degrees < SPARSE_LINKS, 3, 2)
     return cover(network, lambda seeds: finder(network, seeds, None), chances, depths)
 
 

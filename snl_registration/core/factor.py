@@ -1,4 +1,4 @@
-"""Factorisation of symmetric matrices, dense or sparse, behind one function."""
+"""Solving with symmetric matrices, dense or sparse."""
 
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +38,27 @@ def is_positive_definite(matrix: Matrix) -> bool:
     except RuntimeError:  # exactly singular
         return False
     return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
+
+
+def conjugate_gradients(
+    times: Solver, precondition: Solver, right: Floats, tolerance: float, most: int
+) -> tuple[Floats, int]:
+    """A solution and its iterations. SciPy's stops on the plain residual, which stiff rows rule."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = precondition(residual)
+    size = np.einsum("i,i", residual, direction)
+    enough = tolerance**2 * size
+    for iteration in range(most):
+        if size <= enough:
+            return solution, iteration
+        product = times(direction)
+        length = size / np.einsum("i,i", direction, product)
+        solution += length * direction
+        residual -= length * product
+        smoothed = precondition(residual)
+        size, before = np.einsum("i,i", residual, smoothed), size
+        direction = smoothed + size / before * direction
+    return solution, most
 
 
 def _sparse_factor(matrix: Matrix) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from snl_registration.core.arrays import Floats, Ints, Mask, distinct, offsets, spans
+from snl_registration.core.arrays import Floats, Ints, Mask, distinct, mask_of, offsets, spans
 
 # Up to this many nodes a dense table of links is faster than searching the sparse one.
 DENSE_TABLE_NODES = 1500
@@ -194,6 +194,16 @@ class Network:
         ends = np.array([owners[kept], others[kept]])
         return Network(ends, *columns, self.known.take(nodes)), links
 
+    def region(self, seeds: Mask, hops: int, positions: Floats) -> tuple["Network", Ints, Ints]:
+        """The part within `hops` of the seeds, with its rim pinned; and its nodes and links."""
+        inner = reached = seeds
+        for _ in range(hops):
+            neighbours = self.around(np.flatnonzero(reached))[1]
+            inner, reached = reached, reached | mask_of(neighbours, self.size)
+        nodes = np.flatnonzero(reached)
+        part, links = self.part(nodes)
+        return part.knowing(part.known.pinned(~inner[nodes], positions[nodes])), nodes, links
+
     def in_units_of(self, length: float) -> "Network":
         known, plane = self.known, self.known.forbidden
         known = replace(
@@ -204,6 +214,16 @@ class Network:
         )
         lengths = {name: getattr(self, name) / length for name in ("ranges", "sigmas", "rise")}
         return replace(self, **lengths, blur=self.blur / length**2, known=known)
+
+    def renumbered(self, order: Ints) -> tuple["Network", Ints]:
+        """The network with its nodes in this order, and the new order of its links."""
+        row_of = np.empty(self.size, np.intp)
+        row_of[order] = np.arange(self.size)
+        first, second = row_of[self.ends]
+        low, high = np.minimum(first, second), np.maximum(first, second)
+        links = np.argsort(low * self.size + high)
+        columns = (self.ranges[links], self.sigmas[links], self.rise[links], self.blur[links])
+        return Network(np.array([low[links], high[links]]), *columns, self.known.take(order)), links
 
     def knowing(self, known: Knowledge) -> "Network":
         network = replace(self, known=known)

@@ -22,6 +22,8 @@ ASSUMED_NOISE = 0.01
 KNEES = np.array([2.0, 1.0, 0.6, 0.35, 0.2, 0.1])
 # Nats by which a growing noise must beat a constant one.
 GROWTH_PRICE = 1.5
+# Links that are judged at once, so that the temporaries stay in the cache.
+CHUNK = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,17 @@ class Loss:
     short: float
     width: float
 
-    def take(self, links: Ints, extra: Floats | float = 0.0) -> "Loss":
+    def take(self, links: Ints | slice, extra: Floats | float = 0.0) -> "Loss":
         return Loss(self.variances[links] + extra, self.long, self.short, self.width)
 
     def judge(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
         """Costs, weights for reweighted least squares, and the chance that each link is good."""
+        if residuals.ndim == 1 and len(residuals) > CHUNK:
+            judged = np.empty((3, len(residuals)))
+            for start in range(0, len(residuals), CHUNK):
+                chunk = slice(start, start + CHUNK)
+                judged[:, chunk] = self.take(chunk).judge(residuals[chunk])
+            return judged[0], judged[1], judged[2]
         squares = residuals * residuals
         if not self.long:
             ones = np.ones_like(squares)

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from snl_registration.core.arrays import Floats, Ints, inverse
-from snl_registration.core.factor import Solver, factorise, plus_diagonal
+from snl_registration.core.factor import Solver, conjugate_gradients, factorise, plus_diagonal
 from snl_registration.core.geometry import rigid_modes
 from snl_registration.core.network import Network
 
@@ -28,7 +28,7 @@ FLOPS_PER_LINK = 2000.0
 # A factorisation of this many flops is always worth its exactness.
 CHEAP_FLOPS = 5e7
 # Nodes that move as one rigid piece in the preconditioner's coarse level.
-PIECE_NODES = 24
+PIECE_NODES = 40
 # Gauss-Newton needs no exact step. This is the residual's share that may remain.
 TOLERANCE = 0.02
 MOST_ITERATIONS = 150
@@ -124,10 +124,12 @@ class _TwoLevel:
         coarse, ratio = self._coarse, self._strength / float(weights.sum())
 
         def solve(right: Floats) -> Floats:
-            step, iterations = _conjugate_gradients(
+            step, iterations = conjugate_gradients(
                 lambda x: transposed @ (jacobian @ x) + own @ x,
                 lambda r: smoother @ r + ratio * coarse(r),
                 right.ravel(),
+                TOLERANCE,
+                MOST_ITERATIONS,
             )
             if iterations > 2 * self._expected + 20:  # the coarse level has gone stale
                 self._coarse = None
@@ -146,7 +148,9 @@ class _TwoLevel:
         columns = np.broadcast_to(pieces[:, None, None] * ways + np.arange(ways), modes.shape)
         starts = np.arange(positions.size + 1) * ways
         lift = sp.csr_matrix((modes.ravel(), columns.ravel(), starts))
-        strain = self._jacobian @ lift
+        # A link within a piece is not strained by its motion, unless an end is held.
+        marks = np.where(self._free.all(axis=1), pieces, -1 - np.arange(len(pieces)))
+        strain = self._jacobian[np.flatnonzero(marks[self._ends[0]] != marks[self._ends[1]])] @ lift
         matrix = strain.T @ strain + lift.T @ own @ lift
         diagonal = matrix.diagonal()
         solve = factorise(plus_diagonal(matrix, 1e-9 * diagonal + 1e-12 * diagonal.mean()))
@@ -176,22 +180,3 @@ def _pieces(positions: Floats) -> Ints:
 def _block_diagonal(blocks: Floats) -> sp.csr_matrix:
     count = len(blocks)
     return sp.bsr_matrix((blocks, np.arange(count), np.arange(count + 1))).tocsr()
-
-
-def _conjugate_gradients(times: Solver, precondition: Solver, right: Floats) -> tuple[Floats, int]:
-    """SciPy's version stops on the plain residual, which the stiffest links dominate."""
-    solution, residual = np.zeros_like(right), right.copy()
-    direction = precondition(residual)
-    size = np.einsum("i,i", residual, direction)
-    enough = TOLERANCE**2 * size
-    for iteration in range(MOST_ITERATIONS):
-        if size <= enough:
-            return solution, iteration
-        product = times(direction)
-        length = size / np.einsum("i,i", direction, product)
-        solution += length * direction
-        residual -= length * product
-        smoothed = precondition(residual)
-        size, before = np.einsum("i,i", residual, smoothed), size
-        direction = smoothed + size / before * direction
-    return solution, MOST_ITERATIONS

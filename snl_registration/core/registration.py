@@ -6,7 +6,13 @@ from scipy.sparse.csgraph import connected_components
 
 from snl_registration.core import admm
 from snl_registration.core.arrays import Floats, Mask
-from snl_registration.core.factor import Solver, factorise, plus_diagonal
+from snl_registration.core.factor import (
+    Matrix,
+    Solver,
+    conjugate_gradients,
+    factorise,
+    plus_diagonal,
+)
 from snl_registration.core.geometry import (
     best_motion,
     nearest_orthogonal,
@@ -29,6 +35,8 @@ RIDGE = 1e-8
 SPECTRAL_STEPS = {"warm": 1, "cold": 30}
 DESCENT_STEPS = 12
 MOST_FACTORISATIONS = 3
+# In 3D a factorisation fills in heavily beyond this many patches, while iterations stay few.
+DIRECT_PATCHES = 500
 # The descent stops when a step gains less than this share of the objective.
 DESCENT_TOLERANCE = 1e-5
 # A warm start that is no fixed point seldom becomes one, and refinement follows anyway.
@@ -69,8 +77,10 @@ def optimal_turns(objective: Objective, start: str) -> tuple[Floats, Certificate
             return turns, Certificate(certified=True, iterations=1)
         multiplier = admm.stationary_multiplier(objective, turns)
         iterate = admm.solve(objective, turns, multiplier, WARM_STEPS, exact=False)
-        rounded = descend(objective, round_turns(iterate.factor, objective.dim))
-        turns = min(turns, rounded, key=objective.value)
+        rounded = round_turns(iterate.factor, objective.dim)
+        if np.abs(rounded @ (rounded.T @ turns) / objective.blocks - turns).max() < 0.5:
+            return turns, Certificate(False, iterate.steps)  # no patch has turned over
+        turns = min(turns, descend(objective, rounded), key=objective.value)
     return turns, Certificate(admm.is_fixed_point(objective, turns), iterate.steps)
 
 
@@ -140,8 +150,14 @@ def _turn_solver(objective: Objective, tangents: Floats) -> Solver:
             shape,
         )
         normal = normal + lift.T @ objective.form @ lift
-    solve = factorise(plus_diagonal(normal, np.full(shape[1], 1e-6)))  # all may turn together
+    normal = plus_diagonal(normal, np.full(shape[1], 1e-6))  # all patches may turn together
+    solve = _iterative(normal) if dim == 3 and blocks > DIRECT_PATCHES else factorise(normal)
     return lambda slope: solve(np.append(slope, np.zeros(shape[1] - count)))[:count]
+
+
+def _iterative(matrix: Matrix) -> Solver:
+    matrix, scales = matrix.tocsr(), 1 / matrix.diagonal()
+    return lambda right: conjugate_gradients(matrix.dot, scales.__mul__, right, 0.01, 400)[0]
 
 
 def _anchor_patch(network: Network, patches: Patches) -> Mask:

@@ -12,6 +12,8 @@ from snl_registration.core.refinement import NOISE_SAMPLE, OffsetRule, refine
 # The nats that the ranges must gain before an anchor is disbelieved.
 ANCHOR_PRICE = 2 * MARGIN
 MOST_ROUNDS = 6
+# When no more than this share of the nodes has moved, only their surroundings are refitted.
+FEW_MOVED = 0.002
 # A node with this many good links beyond d is not in the wrong place by itself.
 AMPLE_LINKS = 4
 
@@ -28,8 +30,20 @@ def polish(fit: Fit, offset_rule: OffsetRule, doubt_anchors: bool) -> Fit:
         repaired = _repaired(fit, doubt_anchors)
         if repaired is None:
             break
-        fit = refine(repaired, offset_rule)
+        fit = _refine_after(fit, repaired, offset_rule)
     return fit
+
+
+def _refine_after(fit: Fit, repaired: Fit, offset_rule: OffsetRule) -> Fit:
+    """Refine a repaired fit; in a large network only around the nodes that moved."""
+    moved = (repaired.positions != fit.positions).any(axis=1)
+    if repaired.network is not fit.network or np.mean(moved) > FEW_MOVED:
+        return refine(repaired, offset_rule)
+    positions = repaired.positions.copy()
+    part, nodes, links = fit.network.region(moved, 2, positions)
+    local = Fit.of(part, positions[nodes], fit.offset, fit.noise, fit.loss.take(links))
+    positions[nodes] = refine(local, learning=False).positions
+    return fit.moved(positions)
 
 
 def _hides_outliers(fit: Fit) -> bool:

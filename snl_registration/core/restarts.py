@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, Mask, mask_of
+from snl_registration.core.arrays import Floats, Mask
 from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
 from snl_registration.core.lifting import lift_and_squeeze
 from snl_registration.core.mds import embed
@@ -55,17 +55,9 @@ def doubtful_nodes(task: Task, fit: Fit, findings: Survey, start: Floats | None)
 def reconsider(task: Task, fit: Fit, doubtful: Mask) -> Fit:
     """The best of `fit` and the further starts, around the doubtful nodes or everywhere."""
     network = task.network
-    inner = region = doubtful
-    for _ in range(REGION_HOPS):
-        inner, region = (
-            region,
-            region | mask_of(network.around(np.flatnonzero(region))[1], network.size),
-        )
-    if region.mean() > LOCAL_SHARE:
+    part, nodes, _ = network.region(doubtful, REGION_HOPS, fit.positions)
+    if len(nodes) > LOCAL_SHARE * network.size:
         return _best_start(task, fit)
-    nodes = np.flatnonzero(region)
-    part = network.part(nodes)[0]
-    part = part.knowing(part.known.pinned(~inner[nodes], fit.positions[nodes]))
     local = replace(task, network=part, offset=fit.offset, offset_rule=OffsetRule.FIXED)
     positions = fit.positions.copy()
     positions[nodes] = _best_start(local, local.fit_from(fit.positions[nodes])).positions
@@ -84,7 +76,7 @@ def _best_start(task: Task, best: Fit) -> Fit:
     ]
     if task.network.size <= SEARCHED_NODES:
         starts = [partial(_from_random_layouts, task, best, seed) for seed in range(2)] + starts[:2]
-    # With few links to spare, many wrong layouts fit nearly as well, so meeting one twice is no sign.
+    # With few spare links many wrong layouts fit nearly as well, so meeting one twice is no sign.
     ample = task.network.size > SEARCHED_NODES or best.noise.redundancy > task.network.size
     for start in starts:
         with task.stopwatch.stage("search"):

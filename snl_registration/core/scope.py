@@ -3,11 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
 from snl_registration.core.arrays import Ints, Mask, median
 from snl_registration.core.intake import Problem
 from snl_registration.core.network import Network
+
+# Beyond this many nodes the arrays outgrow the cache, so neighbours are numbered close together.
+CACHED_NODES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,10 @@ def _find_scope(network: Network) -> Scope:
         groups = _groups(network)
         reachable = np.isin(groups, groups[nodes])
     part, links = network.part(nodes)
+    if len(nodes) > CACHED_NODES:
+        order = reverse_cuthill_mckee(part.table, symmetric_mode=True)
+        part, link_order = part.renumbered(order)
+        nodes, links = nodes[order], links[link_order]
     return Scope(part, nodes, links, kept, reachable, needed)
 
 

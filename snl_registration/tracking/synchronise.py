@@ -39,8 +39,11 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     ages = np.maximum(window.stamp - window.stamps[order], 0)
     values = window.ranges[order] + _growth(motion, window.stamp, ends, link, ages)
     unrest = motion.unrest[ends].sum(axis=0)
-    steps = np.abs(np.diff(values))[~heads[1:] & (np.diff(window.ranges[order]) != 0)]
-    white = (1.05 * median(steps)) ** 2 if len(steps) else 1e-12  # the variance of one reading
+    changed = ~heads[1:] & (np.diff(window.ranges[order]) != 0)
+    steps = np.abs(np.diff(values))[changed]
+    # If most links only repeat their value, the few steps there are show spikes, not noise.
+    noisy = 2 * len(np.unique(link[1:][changed])) > np.count_nonzero(np.bincount(link) > 1)
+    white = (1.05 * median(steps)) ** 2 if noisy else 1e-12  # the variance of one reading
     smear = unrest[link] * ages**2
     kept = (values - _recent(values, link)[link]) ** 2 <= SPIKE_SIGMAS**2 * (2 * white + smear)
     weights = kept / (white + COHERENCE * smear)

@@ -21,7 +21,7 @@ class Window:
     """Every unexpired reading, oldest first. All are finite, positive and between two nodes."""
 
     stamp: float  # the time of the newest range: positions are estimated for this moment
-    ids: tuple[str, ...]  # sorted; the nodes that have a range or a fix below
+    ids: tuple[str, ...]  # sorted; the nodes with a range or a fix below, and surveyed ones
     ends: Ints  # (m, 2) rows of `ids`
     ranges: Floats  # (m,)
     sigmas: Floats  # (m,) NaN where none was given

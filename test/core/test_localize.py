@@ -175,3 +175,22 @@ def test_a_crowd_of_stray_pairs_changes_nothing():
     )
     assert np.allclose(crowded.positions[:45], solve(net).positions, atol=1e-9)
     assert set(crowded.status[45:]) == {"unlocalized"}
+
+
+def test_the_paths_for_large_networks_give_the_same_answer(monkeypatch):
+    net = simulate(7, 300, 12, 0.35, dim=3, proportional=0.01)
+    small = solve(net)
+    for limit, value in {
+        "scope.CACHED_NODES": 0,
+        "noise.CHUNK": 1000,
+        "registration.DIRECT_PATCHES": 0,
+        "network.DENSE_TABLE_NODES": 0,
+        "repair.FEW_MOVED": 1,
+    }.items():
+        monkeypatch.setattr(f"snl_registration.core.{limit}", value)
+    large = solve(net)
+    assert having(large, "localized").sum() >= 297
+    sure = having(large, "localized") & having(small, "localized")
+    assert np.abs(large.positions - small.positions)[sure].max() < 1e-3
+    assert np.allclose(large.links.residuals, small.links.residuals, atol=2e-3)
+    assert np.allclose(large.covariances[sure], small.covariances[sure], rtol=0.2, atol=1e-7)
