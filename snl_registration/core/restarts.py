@@ -13,7 +13,7 @@ from snl_registration.core.mds import embed
 from snl_registration.core.neighbourhoods import cover_by_neighbourhoods
 from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.registration import register
-from snl_registration.core.search import descend
+from snl_registration.core.search import descend, random_layouts
 from snl_registration.core.survey import Survey
 from snl_registration.core.task import Task
 
@@ -84,7 +84,7 @@ def _best_start(task: Task, best: Fit) -> Fit:
         fit = task.fit_from(positions)
         gain = task.gain(best, fit)
         best = fit if gain > WORTH_MOVING else best
-        exact = best.noise.typical < 2 * best.noise.least
+        exact = best.noise.typical < 2 * best.noise.least and best.accepted.all()
         if (ample or exact) and abs(gain) < MARGIN / 2 and not best.torn.any():
             break
     return best
@@ -98,8 +98,7 @@ def _from_neighbourhoods(task: Task, breadth: int) -> Floats:
 
 def _from_random_layouts(task: Task, fit: Fit, seed: int) -> Floats:
     """The best of many descents, under a tighter noise in case outliers have inflated it."""
-    scatter = np.random.default_rng(seed).standard_normal((RANDOM_STARTS, *fit.positions.shape))
-    starts = fit.positions.mean(axis=0) + scatter * max(fit.positions.std(), 0.5)
+    starts = random_layouts(task.network, RANDOM_STARTS, np.random.default_rng(seed))
     tight = replace(fit.loss, variances=fit.loss.variances / 100, long=0.05, short=0.01)
     layouts, scores = descend(task.network, fit.offset, tight, starts)
     best: Floats = layouts[scores.argmin()]

@@ -11,6 +11,36 @@ from snl_registration.core.noise import Loss
 # under the true noise every link of a random start would be an outlier.
 BLURS = (0.4, 0.1, 0.02, 0.0)
 STEPS_PER_STAGE = 12
+# Times that a randomly placed node is projected onto the spheres round its neighbours.
+PROJECTIONS = 4
+# So few steps reach no finer than this, and exact ranges must not rank layouts by the remainder.
+FINEST = 1e-4
+
+
+def random_layouts(network: Network, count: int, rng: np.random.Generator) -> Floats:
+    """Half are scattered, which seldom gives a layout that is stretched out.
+
+    So the others are built up node by node, each at a random place that suits its links.
+    """
+    known, ranges = network.known, network.flat_ranges
+    layouts, placed = np.repeat(known.given[None], count, axis=0), known.anchored.copy()
+    links = network.link_between(*np.indices((network.size,) * 2))
+    while not placed.all():
+        ties = np.where(placed, -1, (links[:, placed] >= 0).sum(axis=1) + rng.random(len(placed)))
+        node = int(ties.argmax())
+        neighbours = np.flatnonzero(placed & (links[node] >= 0))
+        hubs, radii = layouts[:, neighbours], ranges[links[node, neighbours], None]
+        points = 3 * rng.standard_normal((count, 1, network.dim))
+        if len(neighbours):
+            points += hubs.mean(axis=1, keepdims=True)
+            for _ in range(PROJECTIONS):
+                spans = points - hubs
+                spans *= radii / (np.linalg.norm(spans, axis=2, keepdims=True) + 1e-30)
+                points = (hubs + spans).mean(axis=1, keepdims=True)
+        layouts[:, node], placed[node] = points[:, 0], True
+    scattered = layouts[::2].mean(axis=1, keepdims=True) + rng.normal(0, 0.7, layouts[::2].shape)
+    layouts[::2] = scattered
+    return layouts
 
 
 def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tuple[Floats, Floats]:
@@ -34,7 +64,7 @@ def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tupl
         return costs.sum(axis=1), spans / lengths[..., None], weights, residuals
 
     for blur in BLURS:
-        extra = blur**2 * (np.arange(count) > 0)[:, None]
+        extra = blur**2 * (np.arange(count) > 0)[:, None] + FINEST**2
         blurred = Loss(loss.variances + extra, loss.long, loss.short, loss.width)
         state, damping = (
             assess(layouts, blurred),

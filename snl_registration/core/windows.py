@@ -12,12 +12,12 @@ from snl_registration.core.growth import LOOSEST, Body
 from snl_registration.core.lateration import SAME_PLACE
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss
-from snl_registration.core.search import descend
+from snl_registration.core.search import descend, random_layouts
 from snl_registration.core.stress import uniquely_placed
 
-# Few enough nodes that STARTS descents find every rival layout.
+# Few enough nodes that this many descents from each of three kinds of start find their rivals.
 WINDOW_NODES = 14
-STARTS = 64
+STARTS = 32
 
 
 def choose_window(body: Body, first: int, available: Mask) -> Ints:
@@ -95,19 +95,22 @@ def _problem(body: Body, window: Ints) -> tuple[Network, Ints, Loss]:
 
 
 def _starts(network: Network, current: Floats) -> Floats:
-    """The current layout, foldings of it along lines of nodes, and random layouts."""
+    """The current layout; foldings of it, it with a few nodes thrown about, and random ones."""
     rng = np.random.default_rng(0)
     size, dim = current.shape
-    corners = current[np.argsort(rng.random((STARTS // 2, size)), axis=1)[:, :dim]]
+    corners = current[np.argsort(rng.random((STARTS, size)), axis=1)[:, :dim]]
     normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1:]
     heights = ((current - corners[:, :1]) * normals).sum(axis=2, keepdims=True)
     # The side that folds over is chosen from the layout, not from the normal's arbitrary sign.
-    sides = np.sign(heights.sum(axis=1, keepdims=True)) * rng.choice([-1, 1], (STARTS // 2, 1, 1))
+    sides = np.sign(heights.sum(axis=1, keepdims=True)) * rng.choice([-1, 1], (STARTS, 1, 1))
     folded = current - 2 * heights * (heights * sides > 0) * normals
-    pinned = current[network.known.anchored]
-    centre = np.where(rng.random((STARTS // 2 - 1, 1, 1)) < 0.5, pinned.mean(axis=0), current)
-    scattered = centre + 0.7 * rng.standard_normal((STARTS // 2 - 1, size, dim))
-    return np.concatenate([[current], folded, scattered])
+    # The nodes with the fewest links are the likeliest to have another place.
+    free = np.flatnonzero(~network.known.anchored)
+    odds = 1.0 / (network.degrees[free] - dim + 1) ** 2
+    centres, nodes = rng.choice(free, (STARTS, 1), p=odds / odds.sum()), np.arange(size)
+    near = (network.link_between(centres, nodes) >= 0) & (rng.random((STARTS, size)) < 0.6)
+    thrown = current + (near | (nodes == centres))[..., None] * rng.normal(size=(STARTS, size, dim))
+    return np.concatenate([[current], folded, thrown, random_layouts(network, STARTS, rng)])
 
 
 def _marginal_covariances(network: Network, loss: Loss, layout: Floats, offset: float) -> Floats:
