@@ -107,6 +107,21 @@ class Dissection:
         return schur
 
 
+class WholeInverse:
+    """The same for a dense matrix, which is too small to be worth cutting."""
+
+    def __init__(self, matrix: Floats, dim: int):
+        root = _inverse_root(matrix)
+        self._inverse, self._shape = root.T @ root, (len(matrix) // dim, dim) * 2
+
+    def solve(self, right: Floats) -> Floats:
+        return self._inverse @ right
+
+    def diagonal_blocks(self) -> Floats:
+        blocks: Floats = np.einsum("ninj->nij", self._inverse.reshape(self._shape))
+        return blocks
+
+
 def _inverse_root(matrix: Floats) -> Floats:
     """R with Rᵀ R the inverse. Directions that rounding has lost count as barely constrained."""
     if not len(matrix):

@@ -15,8 +15,9 @@ from snl_registration.core.arrays import Floats, Ints, Mask, sum_rows
 from snl_registration.core.factor import Matrix, factorise, plus_diagonal
 from snl_registration.core.patches import Patches
 
-# Below this many patches dense matrices are faster than sparse ones.
-DENSE_PATCHES = 70
+# Up to this many patches dense matrices are faster than sparse ones. Larger dense products wake
+# NumPy's BLAS threads, which then fight SciPy's for the cores.
+DENSE_PATCHES = 20
 
 
 class Objective:

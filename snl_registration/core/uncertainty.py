@@ -5,13 +5,15 @@ import scipy.sparse as sp
 from scipy.linalg import null_space, qr
 
 from snl_registration.core.arrays import Floats, Mask
-from snl_registration.core.dissection import Dissection
+from snl_registration.core.dissection import Dissection, WholeInverse
 from snl_registration.core.fit import Fit
 from snl_registration.core.geometry import rigid_modes
 from snl_registration.core.refinement import offset_response
 
 # Keeps nodes that can move freely from making the matrix singular, as a share of their stiffness.
 LOOSE_RIDGE = 1e-9
+# Up to this many nodes a dense inverse is faster.
+DENSE_NODES = 40
 
 
 def covariances(fit: Fit, sure: Mask, offset_estimated: bool) -> Floats:
@@ -22,8 +24,7 @@ def covariances(fit: Fit, sure: Mask, offset_estimated: bool) -> Floats:
     held = known.fixed.ravel().copy()
     if modes.shape[1]:  # hold as few coordinates as fix the frame
         held[qr((modes * frame[:, None]).T, mode="r", pivoting=True)[1][: modes.shape[1]]] = True
-    ends = network.ends[:, known.moving[network.ends[0]] & known.moving[network.ends[1]]]
-    dissection = Dissection(_information(fit, sure, held), fit.positions, ends)
+    dissection = _inverse_information(fit, sure, held)
     free = ~held.reshape(-1, network.dim)
     blocks = dissection.diagonal_blocks() * free[:, :, None] * free[:, None, :]
 
@@ -58,16 +59,23 @@ def _free_modes(fit: Fit) -> Floats:
     return modes.reshape(fit.positions.size, -1)
 
 
-def _information(fit: Fit, sure: Mask, held: Mask) -> sp.csr_matrix:
-    """Jᵀ W J and the anchors' precisions, with the identity on the held coordinates."""
+def _inverse_information(fit: Fit, sure: Mask, held: Mask) -> Dissection | WholeInverse:
+    """Of Jᵀ W J and the anchors' precisions, with the identity on the held coordinates."""
     network, dim = fit.network, fit.network.dim
-    columns = (network.ends.T[:, :, None] * dim + np.arange(dim)).ravel()
+    columns = (network.ends.T[:, :, None] * dim + np.arange(dim)).reshape(-1, 2 * dim)
     scaled = (fit.gradients * np.sqrt(fit.weights)).T
-    entries = np.hstack([scaled, -scaled]).ravel() * ~held[columns]
-    starts = np.arange(len(scaled) + 1) * 2 * dim
-    jacobian = sp.csr_matrix((entries, columns, starts), (len(scaled), len(held)))
+    entries = np.hstack([scaled, -scaled]) * ~held[columns]
     stiffness = np.einsum("nii->n", fit.information) * np.where(sure, 1e-15, LOOSE_RIDGE)
-    diagonal = np.where(held, 1.0, np.repeat(stiffness, dim) + 1e-12)
-    nodes = np.arange(network.size + 1)
-    priors = sp.bsr_matrix((network.known.precision, nodes[:-1], nodes))
-    return (jacobian.T @ jacobian + priors + sp.diags(diagonal)).tocsr()
+    diagonal = np.where(held.reshape(-1, dim), 1.0, stiffness[:, None] + 1e-12)
+    own, nodes = network.known.precision + diagonal[:, None] * np.eye(dim), np.arange(network.size)
+    if network.size <= DENSE_NODES:
+        jacobian = np.zeros((len(scaled), len(held)))
+        np.put_along_axis(jacobian, columns, entries, axis=1)
+        matrix = jacobian.T @ jacobian
+        matrix.reshape(own.shape[:2] * 2)[nodes, :, nodes] += own
+        return WholeInverse(matrix, dim)
+    starts = np.arange(len(scaled) + 1) * 2 * dim
+    strains = sp.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(scaled), len(held)))
+    sparse = strains.T @ strains + sp.bsr_matrix((own, nodes, np.append(nodes, len(nodes))))
+    first, second = network.known.moving[network.ends]
+    return Dissection(sparse.tocsr(), fit.positions, network.ends[:, first & second])

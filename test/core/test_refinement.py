@@ -32,10 +32,13 @@ def test_plain_refinement_finds_scipys_minimum(dim, radius):
     assert np.allclose(found[90:], truth[90:], atol=1e-14)
 
 
-@pytest.mark.parametrize("offset", [False, True])
+@pytest.mark.parametrize(("offset", "dense_nodes"), [(False, 0), (True, 0), (True, 999)])
 @pytest.mark.parametrize("anchors", [0, 1, 2, 7])
 @pytest.mark.parametrize(("dim", "radius"), [(2, 0.22), (3, 0.42)])
-def test_covariances_are_the_blocks_of_the_dense_inverse(dim, radius, anchors, offset):
+def test_covariances_are_the_blocks_of_the_dense_inverse(
+    dim, radius, anchors, offset, dense_nodes, monkeypatch
+):
+    monkeypatch.setattr("snl_registration.core.uncertainty.DENSE_NODES", dense_nodes)
     network, truth = problem_of(simulate(2, 220, anchors, radius, dim=dim, proportional=0.01))
     fit = refine(Fit.of(network, truth, 0.0, NoiseModel(0.01)))
     jacobian = np.zeros((len(network.ranges), network.size, dim))
