@@ -9,7 +9,7 @@ from snl_registration.core.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """`nodes` are either sure, with these `spreads`, or fit `better` elsewhere. Empty: in doubt."""
+    """`nodes` are sure, with these `spreads`; or fit `better` elsewhere; or else have a rival."""
 
     nodes: Ints = field(default_factory=lambda: np.zeros(0, np.intp))
     spreads: Floats | None = None

@@ -96,13 +96,19 @@ class Fit:
     @cached_property
     def torn(self) -> Mask:
         """Nodes along a tear, where rejected links crowd together as they do along a fold."""
-        network, rejected = self.network, self.network.ends[:, ~self.accepted]
-        counts = np.bincount(rejected.ravel(), minlength=network.size)
-        crowded = np.flatnonzero(counts > 1)
-        rate = rejected.shape[1] / max(len(self.good), 1)
-        chances = bdtrc(counts[crowded] - 1, network.degrees[crowded], rate)
-        suspect = mask_of(crowded[chances < TEAR_CHANCE], network.size)
-        return mask_of(rejected[:, suspect[rejected].all(axis=0)], network.size)
+        rejected = self.network.ends[:, ~self.accepted]
+        crowded = self.crowding < TEAR_CHANCE
+        return mask_of(rejected[:, crowded[rejected].all(axis=0)], self.network.size)
+
+    @cached_property
+    def crowding(self) -> Floats:
+        """For each node with several rejected links, the chance of so many; else 1."""
+        network = self.network
+        counts = np.bincount(network.ends[:, ~self.accepted].ravel(), minlength=network.size)
+        chances, some = np.ones(network.size), np.flatnonzero(counts > 1)
+        rate = counts.sum() / max(2 * len(self.good), 1)
+        chances[some] = bdtrc(counts[some] - 1, network.degrees[some], rate)
+        return chances
 
     @cached_property
     def information(self) -> Floats:

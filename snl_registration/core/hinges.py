@@ -146,7 +146,7 @@ def _judge(trusted: Body, own: Ints, motions: list[Motion]) -> Finding | None:
             better = np.vstack([rival.positions, motion(fit.positions[followers])])
             return Finding(np.append(nodes, followers), better=better)
         if rival.score < present.score + MARGIN:
-            finding = Finding()
+            finding = Finding(own)
     return finding
 
 

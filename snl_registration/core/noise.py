@@ -53,8 +53,11 @@ class Loss:
         widths = np.maximum(self.width**2, LEAST_OUTLIER_WIDTH**2 * self.variances)
         tail = 1 / (widths + squares)
         bad = np.sqrt(8 / np.pi * widths * self.variances) * tail
-        bad *= self.short + (self.long - self.short) * (residuals > 0)
-        good = np.exp(np.maximum(squares / (-2 * self.variances), -200))
+        exponents = squares / (-2 * self.variances)
+        # The long odds set in over three sigmas, so that the cost has no step at zero.
+        longness = np.minimum(exponents / -4.5, 1) * (residuals > 0)
+        bad *= self.short + (self.long - self.short) * longness
+        good = np.exp(np.maximum(exponents, -200))
         bad += good
         good /= bad
         return -np.log(bad), good / self.variances + 2 * (1 - good) * tail, good

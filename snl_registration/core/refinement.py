@@ -13,7 +13,7 @@ from snl_registration.core.normal import Factoriser, normal_solver
 
 MOST_STEPS = 60
 # The fit has converged when a step gains fewer nats than this for each node.
-SETTLED = 4e-3
+SETTLED = 2e-3
 # A step that gains fewer nats than this for each node stays where the cost is nearly quadratic.
 MODEST = 5.0
 # The noise has converged when a step changes its variances by less than this share.
@@ -61,7 +61,9 @@ def refine(
     network = fit.network
     factorise = normal_solver(network)
     damping = np.full(network.size, FIRST_DAMPING / network.size)
-    failures = 0
+    # A fit that has learnt its noise was settled before. After one modest step it has only local
+    # errors left, whose size shows without another solve.
+    failures, resumed = 0, learning and fit.noise.redundancy < np.inf
     estimate_offset = offset_rule is OffsetRule.ESTIMATED
     free_offset = estimate_offset and fit.offset != 0
     for _ in range(most):
@@ -74,14 +76,11 @@ def refine(
         before, (fit, length) = fit, _line_search(fit, step, shift)
         damping = _adapted(damping, before, step, length)
         failures += length < 1
-        settled = before.cost - fit.cost < SETTLED * network.size and (
-            length == 1 or failures > MOST_FAILURES
-        )
-        # After a modest full step only local errors are left, and their size shows without solving.
-        modest = before.cost - fit.cost < MODEST * network.size and not free_offset
-        settled |= (
-            modest and length in (0, 1) and _local_gain(fit, before) < SETTLED * network.size / 2
-        )
+        gain, enough = before.cost - fit.cost, SETTLED * network.size
+        settled = gain < enough and (length == 1 or failures > MOST_FAILURES)
+        if resumed and length == 1 and gain < MODEST * network.size and not free_offset:
+            settled |= _local_gain(fit, before) < enough
+        settled |= length == 0 and _local_gain(fit, before) < enough / 10
         if learning:
             fit = fit.under(learn(fit.noise, _evidence(fit, before, free_offset)))
             change = fit.loss.variances[:NOISE_SAMPLE] / before.loss.variances[:NOISE_SAMPLE]

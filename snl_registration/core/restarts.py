@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from snl_registration.core.mds import embed
 from snl_registration.core.neighbourhoods import cover_by_neighbourhoods
 from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.registration import register
-from snl_registration.core.search import descend, random_layouts
+from snl_registration.core.search import descend, varied_starts
 from snl_registration.core.survey import Survey
 from snl_registration.core.task import Task
 
@@ -21,7 +20,12 @@ from snl_registration.core.task import Task
 NEIGHBOURHOOD_NODES = 16
 # A network up to this size is also searched from random starts.
 SEARCHED_NODES = 30
-RANDOM_STARTS = 48
+# One search assumes a noise this many times smaller, in case outliers have inflated it.
+TIGHTENING = 10.0
+# Rejected links crowd at a node when any node has so many with less than this chance.
+CROWDING_CHANCE = 0.2
+# A tear may be the hinge of a long arm, so up to this many nodes it has the whole solved again.
+WHOLE_NODES = 5000
 # Fewer doubtful nodes than this, side by side, can be settled where they are.
 DOUBTFUL_GROUP = 5
 # Under this much noise, in median ranges, a small fold can pass for a sound fit.
@@ -37,15 +41,15 @@ def doubtful_nodes(task: Task, fit: Fit, findings: Survey, start: Floats | None)
     """Where another start might do better. `start` is given if it was not certified."""
     network = fit.network
     unsure = ~findings.sure & ~network.known.anchored
+    doubtful = fit.torn | task.released(fit) | (fit.crowding < CROWDING_CHANCE / network.size)
+    everywhere = fit.noise.typical > FOLDING_NOISE
+    everywhere |= network.size <= WHOLE_NODES and bool(doubtful.any())
     if network.size <= SEARCHED_NODES:
-        wary = unsure.any() or start is not None or fit.noise.redundancy < 3 * network.dim
-    else:
-        wary = False
-    if wary or fit.noise.typical > FOLDING_NOISE:
+        everywhere |= bool(unsure.any()) or start is not None or fit.noise.redundancy < 3 * network.dim
+    if everywhere:
         return np.ones(network.size, bool)
     if start is not None:
         unsure |= np.linalg.norm(fit.positions - start, axis=1) > FAR_MOVE
-    doubtful = fit.torn | task.released(fit)
     if np.count_nonzero(unsure) >= DOUBTFUL_GROUP:
         for group in network.groups(np.flatnonzero(unsure)):
             doubtful[group] |= len(group) >= DOUBTFUL_GROUP
@@ -74,10 +78,13 @@ def _best_start(task: Task, best: Fit) -> Fit:
         lambda: _from_neighbourhoods(task, 2),
         lambda: lift_and_squeeze(best),
     ]
-    if task.network.size <= SEARCHED_NODES:
-        starts = [partial(_from_random_layouts, task, best, seed) for seed in range(2)] + starts[:2]
-    # With few spare links many wrong layouts fit nearly as well, so meeting one twice is no sign.
-    ample = task.network.size > SEARCHED_NODES or best.noise.redundancy > task.network.size
+    small = task.network.size <= SEARCHED_NODES
+    if small:
+        starts[2:] = [lambda: _from_search(task, best, 1), lambda: _from_search(task, best, 2)]
+        starts.insert(0, lambda: _from_search(task, best, 0, TIGHTENING))
+    # With few spare links or with outliers, a small network has many layouts that fit nearly as
+    # well, so meeting one twice is no sign.
+    ample = not small or (best.noise.redundancy > task.network.size and best.accepted.all())
     for start in starts:
         with task.stopwatch.stage("search"):
             positions = start()
@@ -96,10 +103,10 @@ def _from_neighbourhoods(task: Task, breadth: int) -> Floats:
     return register(network, patches, embed(network, patches))[0]
 
 
-def _from_random_layouts(task: Task, fit: Fit, seed: int) -> Floats:
-    """The best of many descents, under a tighter noise in case outliers have inflated it."""
-    starts = random_layouts(task.network, RANDOM_STARTS, np.random.default_rng(seed))
-    tight = replace(fit.loss, variances=fit.loss.variances / 100, long=0.05, short=0.01)
-    layouts, scores = descend(task.network, fit.offset, tight, starts)
+def _from_search(task: Task, fit: Fit, seed: int, tightening: float = 1.0) -> Floats:
+    """The best of many descents."""
+    loss = replace(fit.loss, variances=fit.loss.variances / tightening**2, long=0.05, short=0.01)
+    starts = varied_starts(task.network, fit.positions, seed)
+    layouts, scores = descend(task.network, fit.offset, loss, starts)
     best: Floats = layouts[scores.argmin()]
     return best

@@ -4,9 +4,12 @@ import numpy as np
 
 from snl_registration.core.arrays import Floats
 from snl_registration.core.fit import TRESPASS_COST
+from snl_registration.core.geometry import mirror_through
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss
 
+# Starts of each kind.
+STARTS = 32
 # The descent begins with this much noise added, in median ranges, and sheds it stage by stage:
 # under the true noise every link of a random start would be an outlier.
 BLURS = (0.4, 0.1, 0.02, 0.0)
@@ -17,7 +20,30 @@ PROJECTIONS = 4
 FINEST = 1e-4
 
 
-def random_layouts(network: Network, count: int, rng: np.random.Generator) -> Floats:
+def varied_starts(network: Network, current: Floats, seed: int) -> Floats:
+    """The current layout, foldings of it, it with a few nodes thrown about, and random ones."""
+    rng, anchored = np.random.default_rng(seed), network.known.anchored
+    size, dim = current.shape
+    # Every other crease runs through pinned nodes, which are where a group hinges.
+    lots = rng.random((STARTS, size)) - np.outer(np.arange(STARTS) % 2, anchored)
+    corners = current[np.argsort(lots, axis=1)[:, :dim]]
+    normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1:]
+    heights = ((current - corners[:, :1]) * normals).sum(axis=2, keepdims=True)
+    # The side that folds over is chosen from the layout, not from the normal's arbitrary sign.
+    sides = np.sign(heights.sum(axis=1, keepdims=True)) * rng.integers(-1, 2, (STARTS, 1, 1))
+    folded = current - 2 * heights * (heights * sides >= 0) * normals
+    # The nodes with the fewest links are the likeliest to have another place.
+    free = np.flatnonzero(~anchored)
+    odds = 1.0 / np.maximum(network.degrees[free] - dim + 1, 1) ** 2
+    centres, nodes = rng.choice(free, (STARTS, 1), p=odds / odds.sum()), np.arange(size)
+    near = (network.link_between(centres, nodes) >= 0) & (rng.random((STARTS, size)) < 0.6)
+    thrown = current + (near | (nodes == centres))[..., None] * rng.normal(size=(STARTS, size, dim))
+    mirrored = [mirror_through(current[anchored])(current)] if anchored.any() else []
+    others = _random_layouts(network, STARTS, rng)
+    return np.concatenate([[current, *mirrored], folded, thrown, others])
+
+
+def _random_layouts(network: Network, count: int, rng: np.random.Generator) -> Floats:
     """Half are scattered, which seldom gives a layout that is stretched out.
 
     So the others are built up node by node, each at a random place that suits its links.

@@ -95,13 +95,14 @@ def _extend(trusted: Body, bodies: list[FreeBody], thorough: bool) -> Floats | N
     """Add to `trusted` all that can be added. Returns a better layout if one turns up."""
     network = trusted.fit.network
     layout = trusted.fit.positions.copy()
-    moved = np.zeros(network.size, bool)
+    moved, rivalled = np.zeros((2, network.size), bool)
 
     def settle(finding: Finding) -> bool:
         if finding.better is not None:
             layout[finding.nodes] = finding.better
             moved[network.around(finding.nodes)[1]] = moved[finding.nodes] = True
         if finding.spreads is None or not len(finding.nodes):
+            rivalled[finding.nodes] = True  # no smaller search may overrule that
             return False
         trusted.add(finding.nodes, finding.spreads)
         trusted.grow()
@@ -126,7 +127,7 @@ def _extend(trusted: Body, bodies: list[FreeBody], thorough: bool) -> Floats | N
                 progress |= settle(examine_hinge(trusted, nodes, spreads, thorough and size > 2))
         if progress or not thorough:
             continue
-        available = _could_be_fixed(trusted)
+        available = _could_be_fixed(trusted) & ~rivalled
         waiting = available.copy()
         for node in _frontier(trusted, available):
             if waiting[node] and not trusted.members[node]:

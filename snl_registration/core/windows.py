@@ -12,12 +12,11 @@ from snl_registration.core.growth import LOOSEST, Body
 from snl_registration.core.lateration import SAME_PLACE
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss
-from snl_registration.core.search import descend, random_layouts
+from snl_registration.core.search import descend, varied_starts
 from snl_registration.core.stress import uniquely_placed
 
-# Few enough nodes that this many descents from each of three kinds of start find their rivals.
+# Few enough nodes that a search finds their rival layouts.
 WINDOW_NODES = 14
-STARTS = 32
 
 
 def choose_window(body: Body, first: int, available: Mask) -> Ints:
@@ -51,7 +50,7 @@ def examine_window(body: Body, window: Ints, upright: int | None = None) -> Find
         return Finding()
     network, nodes, loss = _problem(body, nodes[free])
     free, current = ~network.known.anchored, fit.positions[nodes]
-    layouts, scores = descend(network, fit.offset, loss, _starts(network, current))
+    layouts, scores = descend(network, fit.offset, loss, varied_starts(network, current, seed=0))
     if upright is not None:
         flip, gauge = (
             mirror_through(fit.positions[body.members]),
@@ -92,25 +91,6 @@ def _problem(body: Body, window: Ints) -> tuple[Network, Ints, Loss]:
     gradients = fit.gradients[:, links[kept]]
     extra = sum(along(body.spreads, nodes[end], gradients) for end in network.ends)
     return network, nodes, fit.loss.take(links[kept], extra)
-
-
-def _starts(network: Network, current: Floats) -> Floats:
-    """The current layout; foldings of it, it with a few nodes thrown about, and random ones."""
-    rng = np.random.default_rng(0)
-    size, dim = current.shape
-    corners = current[np.argsort(rng.random((STARTS, size)), axis=1)[:, :dim]]
-    normals = np.linalg.svd(corners - corners[:, :1])[2][:, -1:]
-    heights = ((current - corners[:, :1]) * normals).sum(axis=2, keepdims=True)
-    # The side that folds over is chosen from the layout, not from the normal's arbitrary sign.
-    sides = np.sign(heights.sum(axis=1, keepdims=True)) * rng.choice([-1, 1], (STARTS, 1, 1))
-    folded = current - 2 * heights * (heights * sides > 0) * normals
-    # The nodes with the fewest links are the likeliest to have another place.
-    free = np.flatnonzero(~network.known.anchored)
-    odds = 1.0 / (network.degrees[free] - dim + 1) ** 2
-    centres, nodes = rng.choice(free, (STARTS, 1), p=odds / odds.sum()), np.arange(size)
-    near = (network.link_between(centres, nodes) >= 0) & (rng.random((STARTS, size)) < 0.6)
-    thrown = current + (near | (nodes == centres))[..., None] * rng.normal(size=(STARTS, size, dim))
-    return np.concatenate([[current], folded, thrown, random_layouts(network, STARTS, rng)])
 
 
 def _marginal_covariances(network: Network, loss: Loss, layout: Floats, offset: float) -> Floats:
