@@ -80,14 +80,22 @@ class Fit:
         return self.cost + TRESPASS_COST * int(np.count_nonzero(trespassers))
 
     @cached_property
-    def surprise(self) -> float:
-        """The restricted negative log-likelihood: it compares fits that each learnt their noise."""
-        count, logs = len(self.costs), float(np.log(self.loss.variances).sum() / 2)
-        # Links that were spent on the unknowns say nothing about the noise.
-        spent = max(float(self.good.sum()) - self.noise.redundancy, 0) / count
-        outliers = count * float(np.log1p(self.loss.long + self.loss.short))
+    def misfit(self) -> float:
+        """The whole negative log-likelihood, with the terms that depend on the noise alone."""
+        outliers = len(self.costs) * float(np.log1p(self.loss.long + self.loss.short))
         # Outliers bring odds and a width of their own to fit, so they must win by the margin.
-        return self.score + (1 - spent) * logs + outliers + MARGIN * (not self.accepted.all())
+        return self.score + self._log_sigmas + outliers + MARGIN * (not self.accepted.all())
+
+    @cached_property
+    def surprise(self) -> float:
+        """The restricted misfit, which compares fits that have each learnt their own noise."""
+        # Links that were spent on the unknowns say nothing about the noise.
+        spent = max(float(self.good.sum()) - self.noise.redundancy, 0) / len(self.costs)
+        return self.misfit - spent * self._log_sigmas
+
+    @cached_property
+    def _log_sigmas(self) -> float:
+        return float(np.log(self.loss.variances).sum() / 2)
 
     @cached_property
     def accepted(self) -> Mask:

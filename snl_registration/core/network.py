@@ -245,6 +245,13 @@ class Network:
         span /= lengths
         return lengths, span
 
+    def dense_jacobian(self, gradients: Floats) -> Floats:
+        """(m, n, d): each link's gradient with respect to every node. For small networks."""
+        jacobian = np.zeros((len(self.ranges), self.size, self.dim))
+        for end, sign in zip(self.ends, (1, -1), strict=True):
+            jacobian[np.arange(len(end)), end] = sign * gradients.T
+        return jacobian
+
     @cached_property
     def _rise_squared(self) -> Floats | float:
         """Never quite zero, so that nodes at one point have a gradient of zero, not NaN."""

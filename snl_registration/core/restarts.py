@@ -10,18 +10,17 @@ from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
 from snl_registration.core.lifting import lift_and_squeeze
 from snl_registration.core.mds import embed
 from snl_registration.core.neighbourhoods import cover_by_neighbourhoods
+from snl_registration.core.plausibility import implausibility
 from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.registration import register
 from snl_registration.core.search import descend, varied_starts
 from snl_registration.core.survey import Survey
-from snl_registration.core.task import Task
+from snl_registration.core.task import SMALL_NETWORK, Task
 
 # Nodes in a neighbourhood patch, for each dimension.
 NEIGHBOURHOOD_NODES = 16
-# A network up to this size is also searched from random starts.
-SEARCHED_NODES = 30
-# One search assumes a noise this many times smaller, in case outliers have inflated it.
-TIGHTENING = 10.0
+# One search assumes a smaller noise, in case outliers have inflated it.
+TIGHTENING = 0.1
 # Rejected links crowd at a node when any node has so many with less than this chance.
 CROWDING_CHANCE = 0.2
 # A tear may be the hinge of a long arm, so up to this many nodes it has the whole solved again.
@@ -44,8 +43,10 @@ def doubtful_nodes(task: Task, fit: Fit, findings: Survey, start: Floats | None)
     doubtful = fit.torn | task.released(fit) | (fit.crowding < CROWDING_CHANCE / network.size)
     everywhere = fit.noise.typical > FOLDING_NOISE
     everywhere |= network.size <= WHOLE_NODES and bool(doubtful.any())
-    if network.size <= SEARCHED_NODES:
-        everywhere |= bool(unsure.any()) or start is not None or fit.noise.redundancy < 3 * network.dim
+    if network.size <= SMALL_NETWORK:
+        everywhere |= (
+            bool(unsure.any()) or start is not None or fit.noise.redundancy < 3 * network.dim
+        )
     if everywhere:
         return np.ones(network.size, bool)
     if start is not None:
@@ -78,7 +79,7 @@ def _best_start(task: Task, best: Fit) -> Fit:
         lambda: _from_neighbourhoods(task, 2),
         lambda: lift_and_squeeze(best),
     ]
-    small = task.network.size <= SEARCHED_NODES
+    small = task.network.size <= SMALL_NETWORK
     if small:
         starts[2:] = [lambda: _from_search(task, best, 1), lambda: _from_search(task, best, 2)]
         starts.insert(0, lambda: _from_search(task, best, 0, TIGHTENING))
@@ -103,10 +104,12 @@ def _from_neighbourhoods(task: Task, breadth: int) -> Floats:
     return register(network, patches, embed(network, patches))[0]
 
 
-def _from_search(task: Task, fit: Fit, seed: int, tightening: float = 1.0) -> Floats:
+def _from_search(task: Task, fit: Fit, seed: int, noisier: float = 1.0) -> Floats:
     """The best of many descents."""
-    loss = replace(fit.loss, variances=fit.loss.variances / tightening**2, long=0.05, short=0.01)
+    loss = replace(fit.loss, variances=fit.loss.variances * noisier**2, long=0.05, short=0.01)
     starts = varied_starts(task.network, fit.positions, seed)
     layouts, scores = descend(task.network, fit.offset, loss, starts)
-    best: Floats = layouts[scores.argmin()]
-    return best
+    levels, firsts = np.unique(scores.round(1), return_index=True)
+    close = layouts[firsts[levels <= levels[0] + MARGIN]]
+    rivals = (Fit.of(task.network, layout, fit.offset, fit.noise, loss) for layout in close)
+    return min(rivals, key=implausibility).positions

@@ -21,7 +21,7 @@ FINEST = 1e-4
 
 
 def varied_starts(network: Network, current: Floats, seed: int) -> Floats:
-    """The current layout, foldings of it, it with a few nodes thrown about, and random ones."""
+    """The current layout; it mirrored, folded, or with a few nodes moved; and random ones."""
     rng, anchored = np.random.default_rng(seed), network.known.anchored
     size, dim = current.shape
     # Every other crease runs through pinned nodes, which are where a group hinges.
@@ -39,8 +39,11 @@ def varied_starts(network: Network, current: Floats, seed: int) -> Floats:
     near = (network.link_between(centres, nodes) >= 0) & (rng.random((STARTS, size)) < 0.6)
     thrown = current + (near | (nodes == centres))[..., None] * rng.normal(size=(STARTS, size, dim))
     mirrored = [mirror_through(current[anchored])(current)] if anchored.any() else []
+    flipped = np.repeat(current[None], len(free), axis=0)
+    for layout, node in zip(flipped, free.tolist(), strict=True):
+        layout[node] = mirror_through(current[network.neighbours(node)])(current[node])
     others = _random_layouts(network, STARTS, rng)
-    return np.concatenate([[current, *mirrored], folded, thrown, others])
+    return np.concatenate([[current, *mirrored], flipped, folded, thrown, others])
 
 
 def _random_layouts(network: Network, count: int, rng: np.random.Generator) -> Floats:
@@ -72,7 +75,8 @@ def _random_layouts(network: Network, count: int, rng: np.random.Generator) -> F
 def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tuple[Floats, Floats]:
     """The (starts, n, d) layouts that the starts lead to, and their scores.
 
-    The first start is trusted to be near a minimum already, and gets no blur.
+    No start is blurred by more than its misfit, which would wash it out of its basin. The first
+    is trusted to be near a minimum already, and gets no blur.
     """
     known, (count, size, _) = network.known, starts.shape
     layouts = np.where(known.fixed, known.given, starts)
@@ -89,8 +93,9 @@ def descend(network: Network, offset: float, loss: Loss, starts: Floats) -> tupl
         costs, weights, _ = loss.judge(residuals)
         return costs.sum(axis=1), spans / lengths[..., None], weights, residuals
 
+    misfits = np.abs(assess(layouts, loss)[3]).mean(axis=1) * (np.arange(count) > 0)
     for blur in BLURS:
-        extra = blur**2 * (np.arange(count) > 0)[:, None] + FINEST**2
+        extra = np.minimum(blur, misfits)[:, None] ** 2 + FINEST**2
         blurred = Loss(loss.variances + extra, loss.long, loss.short, loss.width)
         state, damping = (
             assess(layouts, blurred),

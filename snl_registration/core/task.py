@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snl_registration.core.arrays import Floats, Mask, NodeId
-from snl_registration.core.fit import Fit
+from snl_registration.core.fit import MARGIN, Fit
 from snl_registration.core.lateration import place_the_rest
 from snl_registration.core.network import Network
 from snl_registration.core.options import Options
+from snl_registration.core.plausibility import implausibility
 from snl_registration.core.refinement import OffsetRule, refine_plainly, start_fit
 from snl_registration.core.repair import ANCHOR_PRICE, polish
 from snl_registration.core.stopwatch import Stopwatch
@@ -16,6 +17,8 @@ from snl_registration.core.survey import Survey, survey
 
 # Two fits have learnt the same noise when their sigmas differ by less than this share.
 SAME_NOISE = 0.05
+# A network up to this size is small enough for dense matrices and searches from many starts.
+SMALL_NETWORK = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,4 +64,7 @@ class Task:
         released = int(np.count_nonzero(self.released(new)) - np.count_nonzero(self.released(old)))
         if abs(np.log(new.noise.typical / old.noise.typical)) < SAME_NOISE:
             new = new.under(old.noise)  # or the scatter of the two estimates would decide
-        return old.surprise - new.surprise - ANCHOR_PRICE * released
+        gain = old.surprise - new.surprise
+        if self.network.size <= SMALL_NETWORK and abs(gain) < MARGIN and not released:
+            gain = implausibility(old) - implausibility(new)
+        return gain - ANCHOR_PRICE * released

@@ -96,11 +96,8 @@ def _problem(body: Body, window: Ints) -> tuple[Network, Ints, Loss]:
 def _marginal_covariances(network: Network, loss: Loss, layout: Floats, offset: float) -> Floats:
     lengths, gradients = network.measure(layout)
     weights = loss.judge(network.ranges - offset - lengths)[1]
-    jacobian = np.zeros((len(lengths), *layout.shape))
-    for end, sign in zip(network.ends, (1, -1), strict=True):
-        jacobian[np.arange(len(end)), end] = sign * gradients.T
     free, dim = ~network.known.anchored, network.dim
-    jacobian = jacobian[:, free].reshape(len(lengths), -1)
+    jacobian = network.dense_jacobian(gradients)[:, free].reshape(len(lengths), -1)
     normal = jacobian.T * weights @ jacobian
     stiffness = np.trace(normal) * (1e-13 + 1e3 * network.known.fixed[free].ravel()) + 1e-9
     blocks = np.linalg.inv(normal + np.diag(stiffness)).reshape(-1, dim, len(normal) // dim, dim)
