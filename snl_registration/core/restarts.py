@@ -110,6 +110,6 @@ def _from_search(task: Task, fit: Fit, seed: int, noisier: float = 1.0) -> Float
     starts = varied_starts(task.network, fit.positions, seed)
     layouts, scores = descend(task.network, fit.offset, loss, starts)
     levels, firsts = np.unique(scores.round(1), return_index=True)
-    close = layouts[firsts[levels <= levels[0] + MARGIN]]
+    close = layouts[firsts[levels <= levels[0] + 2 * MARGIN]]
     rivals = (Fit.of(task.network, layout, fit.offset, fit.noise, loss) for layout in close)
     return min(rivals, key=implausibility).positions
