@@ -1,7 +1,7 @@
 """Time and memory."""
 
 import multiprocessing
-import resource
+import re
 import tempfile
 from contextlib import redirect_stderr
 from io import StringIO
@@ -67,7 +67,9 @@ def sizes():
 
 
 def _peak_memory():
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+    """Of this process alone; `getrusage` would count its parent's too."""
+    kilobytes = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return f"{int(kilobytes) / 2**20:.2f} GB"
 
 
 def _size(name):

@@ -77,6 +77,11 @@ def inverse(matrices: Floats) -> Floats:
 _SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
+def dot(first: Floats, second: Floats) -> float:
+    """Without BLAS, whose threads would go on spinning and hold up SciPy's own."""
+    return float(np.einsum("i,i", first.ravel(), second.ravel()))
+
+
 def median(values: Floats) -> float:
     """The upper median, without the overhead of `np.median`."""
     middle = len(values) // 2

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
 from snl_registration.core.arrays import Floats, Ints, distinct
 
@@ -124,11 +123,8 @@ class WholeInverse:
 
 def _inverse_root(matrix: Floats) -> Floats:
     """R with Rᵀ R the inverse. Directions that rounding has lost count as barely constrained."""
-    if not len(matrix):
-        return matrix
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if not failed:
-        root: Floats = lapack.dtrtri(factor, lower=True)[0]
-        return root
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(np.maximum(values, 1e-15 * values[-1]))).T
+    try:  # NumPy's LAPACK, as its threads do the products too and would fight SciPy's
+        return np.linalg.inv(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrix)
+        return (vectors / np.sqrt(np.maximum(values, 1e-15 * values[-1]))).T

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from snl_registration.core.arrays import Floats
+from snl_registration.core.arrays import Floats, dot
 
 Matrix = Any  # a NumPy array or a SciPy sparse matrix
 Solver = Callable[[Floats], Floats]
@@ -46,17 +46,17 @@ def conjugate_gradients(
     """A solution and its iterations. SciPy's stops on the plain residual, which stiff rows rule."""
     solution, residual = np.zeros_like(right), right.copy()
     direction = precondition(residual)
-    size = np.einsum("i,i", residual, direction)
+    size = dot(residual, direction)
     enough = tolerance**2 * size
     for iteration in range(most):
         if size <= enough:
             return solution, iteration
         product = times(direction)
-        length = size / np.einsum("i,i", direction, product)
+        length = size / dot(direction, product)
         solution += length * direction
         residual -= length * product
         smoothed = precondition(residual)
-        size, before = np.einsum("i,i", residual, smoothed), size
+        size, before = dot(residual, smoothed), size
         direction = smoothed + size / before * direction
     return solution, most
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import bdtrc
 
-from snl_registration.core.arrays import Floats, Mask, inverse, mask_of, sum_outer
+from snl_registration.core.arrays import Floats, Mask, inverse, mask_of, sum_outer, sum_rows
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss, NoiseModel
 
@@ -59,6 +59,20 @@ class Fit:
     def under(self, noise: NoiseModel) -> "Fit":
         measured = (self.lengths, self.gradients)
         return Fit.of(self.network, self.positions, self.offset, noise, measured=measured)
+
+    def gather(self, tensions: Floats) -> Floats:
+        """Jᵀ times a value for each link, on the coordinates that may move."""
+        network, forces = self.network, self.gradients * tensions
+        first, second = (sum_rows(end, forces, network.size) for end in network.ends)
+        return (first - second) * ~network.known.fixed
+
+    @cached_property
+    def force(self) -> Floats:
+        """Minus the gradient of the cost."""
+        known, force = self.network.known, self.gather(self.weights * self.residuals)
+        if len(known.uncertain):
+            force += np.einsum("nij,nj->ni", known.precision, known.given - self.positions)
+        return force
 
     @cached_property
     def anchor_costs(self) -> Floats:

@@ -180,8 +180,8 @@ def _learn_shape(
         own = variances / (variances + blur)
         squares = own**2 * squares + (1 - own) * shares * variances
     shapes = np.vstack([np.ones(len(squares)), KNEES[:, None] ** 2 + lengths])
-    scales = np.maximum((1 / shapes) @ squares / freedom, model.least**2)
-    costs = (np.log(shapes) @ shares + freedom * np.log(scales)) / 2
+    scales = np.maximum(np.einsum("km,m->k", 1 / shapes, squares) / freedom, model.least**2)
+    costs = (np.einsum("km,m->k", np.log(shapes), shares) + freedom * np.log(scales)) / 2
     costs[1:] += GROWTH_PRICE * (1 + 4 / freedom)
     best = int(costs.argmin())
     sigma = float(np.sqrt(scales[best]))

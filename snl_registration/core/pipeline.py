@@ -10,9 +10,9 @@ from snl_registration.core.errors import InputError
 from snl_registration.core.estimation import Estimate, estimate
 from snl_registration.core.frame import steady
 from snl_registration.core.intake import Anchors, Problem, Uncertainty, build_problem
+from snl_registration.core.offset import OffsetRule
 from snl_registration.core.options import Options
 from snl_registration.core.readings import Pairs, read
-from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.report import report
 from snl_registration.core.scope import Scope, in_scope
 from snl_registration.core.solution import Solution

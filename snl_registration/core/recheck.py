@@ -35,11 +35,18 @@ def recheck(fit: Fit, last: Survey, ratio: float) -> Survey | None:
     trusted = Body(fit, last.grounded)
     trusted.resume(members)
     findings = conclude(trusted, None, surveyed, ratio)
-    return None if (last.sure & ~findings.sure).any() else findings
+    # A node that drops out may have held others, unless it has too few links to join two groups.
+    lost = np.flatnonzero(last.sure & ~findings.sure)
+    owners, _, links = fit.network.around(lost)
+    return (
+        None
+        if (np.bincount(owners, fit.accepted[links]) > 2 * fit.network.dim + 1).any()
+        else findings
+    )
 
 
 def _still_tied(fit: Fit, surveyed: Fit, members: Mask) -> bool:
-    """Whether the ends of every link lost since still have d+1 trusted neighbours in common."""
+    """Whether the ends of every link that was lost since are still tied through their neighbours."""
     network = fit.network
     ends = surveyed.network.ends[:, surveyed.accepted]
     links = network.link_between(*ends)
@@ -47,5 +54,17 @@ def _still_tied(fit: Fit, surveyed: Fit, members: Mask) -> bool:
     owners, neighbours, near = network.around(first)
     far = network.link_between(second[owners], neighbours)
     common = members[neighbours] & fit.accepted[near] & (far >= 0) & fit.accepted[far]
-    untied = np.bincount(owners, common, len(first)) <= network.dim
-    return not untied.any()
+    few = np.flatnonzero(np.bincount(owners, common, len(first)) <= network.dim)
+    pairs = ((first[link], second[link]) for link in few)
+    return all(_leans(fit, members, a, b) or _leans(fit, members, b, a) for a, b in pairs)
+
+
+def _leans(fit: Fit, members: Mask, node: int, other: int) -> bool:
+    """Whether d+1 neighbours of `node` are, or each have d+1 links to, neighbours of `other`."""
+    network = fit.network
+    owners, neighbours, links = network.around(np.array([node, other]))
+    good = members[neighbours] & fit.accepted[links]
+    near, far = neighbours[good & (owners == 0)], neighbours[good & (owners == 1)]
+    between = network.link_between(near[:, None], far[None, :])
+    ties = np.count_nonzero((between >= 0) & fit.accepted[between], axis=1)
+    return bool(np.count_nonzero((ties > network.dim) | np.isin(near, far)) > network.dim)

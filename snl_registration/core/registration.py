@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from snl_registration.core import admm
-from snl_registration.core.arrays import Floats, Mask
+from snl_registration.core.arrays import Floats, Mask, dot
 from snl_registration.core.factor import (
     Matrix,
     Solver,
@@ -107,7 +107,7 @@ def descend(objective: Objective, turns: Floats) -> Floats:
     """A local minimum of the rank-d problem, by Gauss-Newton on the patches' small turns."""
     dim, generators = objective.dim, turn_generators(objective.dim)
     gradient = objective.apply(turns)
-    value = float(np.vdot(turns, gradient))
+    value = dot(turns, gradient)
     solve, factorisations = None, 0
     for _ in range(DESCENT_STEPS):
         if value < admm.NEGLIGIBLE * objective.turns * DESCENT_TOLERANCE:
@@ -123,7 +123,7 @@ def descend(objective: Objective, turns: Floats) -> Floats:
         step = np.einsum("bk,bkij->bij", solve(slope.ravel()).reshape(slope.shape), tangents)
         trial = nearest_orthogonal(blocks - step).reshape(-1, dim)
         trial_gradient = objective.apply(trial)
-        gain = value - float(np.vdot(trial, trial_gradient))
+        gain = value - dot(trial, trial_gradient)
         if gain > 0:
             turns, gradient, value = trial, trial_gradient, value - gain
         if (gain <= 0 and fresh) or abs(gain) < DESCENT_TOLERANCE * value:

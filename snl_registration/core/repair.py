@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from snl_registration.core.arrays import Floats, Ints, Mask
+from snl_registration.core.evidence import NOISE_SAMPLE
 from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
 from snl_registration.core.lateration import Spokes, laterate
-from snl_registration.core.refinement import NOISE_SAMPLE, OffsetRule, refine
+from snl_registration.core.offset import OffsetRule
+from snl_registration.core.refinement import refine
 
 # The nats that the ranges must gain before an anchor is disbelieved.
 ANCHOR_PRICE = 2 * MARGIN

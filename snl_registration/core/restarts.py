@@ -10,8 +10,8 @@ from snl_registration.core.fit import MARGIN, WORTH_MOVING, Fit
 from snl_registration.core.lifting import lift_and_squeeze
 from snl_registration.core.mds import embed
 from snl_registration.core.neighbourhoods import cover_by_neighbourhoods
+from snl_registration.core.offset import OffsetRule
 from snl_registration.core.plausibility import implausibility
-from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.registration import register
 from snl_registration.core.search import descend, varied_starts
 from snl_registration.core.survey import Survey

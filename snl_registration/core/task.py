@@ -8,9 +8,10 @@ from snl_registration.core.arrays import Floats, Mask, NodeId
 from snl_registration.core.fit import MARGIN, Fit
 from snl_registration.core.lateration import place_the_rest
 from snl_registration.core.network import Network
+from snl_registration.core.offset import OffsetRule
 from snl_registration.core.options import Options
 from snl_registration.core.plausibility import implausibility
-from snl_registration.core.refinement import OffsetRule, refine_plainly, start_fit
+from snl_registration.core.refinement import refine_plainly, start_fit
 from snl_registration.core.repair import ANCHOR_PRICE, polish
 from snl_registration.core.stopwatch import Stopwatch
 from snl_registration.core.survey import Survey, survey

@@ -8,7 +8,7 @@ from snl_registration.core.arrays import Floats, Mask
 from snl_registration.core.dissection import Dissection, WholeInverse
 from snl_registration.core.fit import Fit
 from snl_registration.core.geometry import rigid_modes
-from snl_registration.core.refinement import offset_response
+from snl_registration.core.offset import offset_response
 
 # Keeps nodes that can move freely from making the matrix singular, as a share of their stiffness.
 LOOSE_RIDGE = 1e-9

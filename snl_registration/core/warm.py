@@ -10,10 +10,10 @@ from snl_registration.core.fit import Fit
 from snl_registration.core.intake import Problem
 from snl_registration.core.lateration import place_the_rest
 from snl_registration.core.noise import first_guess
+from snl_registration.core.offset import OffsetRule
 from snl_registration.core.recheck import recheck
-from snl_registration.core.refinement import OffsetRule
 from snl_registration.core.scope import Scope
-from snl_registration.core.solution import Solution
+from snl_registration.core.solution import Solution, Status
 from snl_registration.core.survey import Survey
 from snl_registration.core.task import Task
 
@@ -61,10 +61,8 @@ def resume(
     start = np.where(known.anchored[:, None] & (known.fixed | np.isnan(start)), known.given, start)
     if old is None or not task.options.robust or np.isnan(start[:, 0]).mean() > NEW_NODES:
         return None, False
-    newly_anchored = np.count_nonzero(known.anchored) > len(
-        previous.rejected_anchors
-    ) + np.count_nonzero(old.fit.network.known.anchored)
-    if newly_anchored and not old.survey.grounded:
+    anchors = previous.status.count(Status.ANCHOR) + len(previous.rejected_anchors)
+    if np.count_nonzero(known.anchored) > anchors and not old.survey.grounded:
         return None, False  # the last frame was a guess, which the new anchors need not share
     ratio, noise = old_scale / scale, old.fit.noise
     noise = replace(

@@ -42,7 +42,9 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     changed = ~heads[1:] & (np.diff(window.ranges[order]) != 0)
     steps = np.abs(np.diff(values))[changed]
     # If most links only repeat their value, the few steps there are show spikes, not noise.
-    noisy = 2 * len(np.unique(link[1:][changed])) > np.count_nonzero(np.bincount(link) > 1)
+    noisy = 2 * np.count_nonzero(run_heads(link[1:][changed])) > np.count_nonzero(
+        np.bincount(link) > 1
+    )
     white = (1.05 * median(steps)) ** 2 if noisy else 1e-12  # the variance of one reading
     smear = unrest[link] * ages**2
     kept = (values - _recent(values, link)[link]) ** 2 <= SPIKE_SIGMAS**2 * (2 * white + smear)
