@@ -46,7 +46,7 @@ def recheck(fit: Fit, last: Survey, ratio: float) -> Survey | None:
 
 
 def _still_tied(fit: Fit, surveyed: Fit, members: Mask) -> bool:
-    """Whether the ends of every link that was lost since are still tied through their neighbours."""
+    """Whether the ends of every link lost since are still tied through their neighbours."""
     network = fit.network
     ends = surveyed.network.ends[:, surveyed.accepted]
     links = network.link_between(*ends)

@@ -110,6 +110,8 @@ def _from_search(task: Task, fit: Fit, seed: int, noisier: float = 1.0) -> Float
     starts = varied_starts(task.network, fit.positions, seed)
     layouts, scores = descend(task.network, fit.offset, loss, starts)
     levels, firsts = np.unique(scores.round(1), return_index=True)
-    close = layouts[firsts[levels <= levels[0] + 2 * MARGIN]]
+    # A noise learnt from so few links may be all misfit, so then only the best fit is of interest.
+    leeway = 2 * MARGIN * (fit.noise.redundancy > 3 * task.network.dim)
+    close = layouts[firsts[levels <= levels[0] + leeway]] if leeway else layouts[[scores.argmin()]]
     rivals = (Fit.of(task.network, layout, fit.offset, fit.noise, loss) for layout in close)
     return min(rivals, key=implausibility).positions

@@ -12,12 +12,12 @@ from snl_registration.core.noise import Loss
 STARTS = 32
 # The descent begins with this much noise added, in median ranges, and sheds it stage by stage:
 # under the true noise every link of a random start would be an outlier.
-BLURS = (0.4, 0.1, 0.02, 0.0)
+BLURS = (0.4, 0.1, 0.02, 1e-3, 0.0)
 STEPS_PER_STAGE = 12
 # Times that a randomly placed node is projected onto the spheres round its neighbours.
 PROJECTIONS = 4
 # So few steps reach no finer than this, and exact ranges must not rank layouts by the remainder.
-FINEST = 1e-4
+FINEST = 1e-6
 
 
 def varied_starts(network: Network, current: Floats, seed: int) -> Floats:

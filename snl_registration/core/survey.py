@@ -102,7 +102,8 @@ def _extend(trusted: Body, bodies: list[FreeBody], thorough: bool) -> Floats | N
             layout[finding.nodes] = finding.better
             moved[network.around(finding.nodes)[1]] = moved[finding.nodes] = True
         if finding.spreads is None or not len(finding.nodes):
-            rivalled[finding.nodes] = True  # no smaller search may overrule that
+            # A window would see too little of a large body to overrule its rival.
+            rivalled[finding.nodes] |= len(finding.nodes) > WINDOW_NODES // 2
             return False
         trusted.add(finding.nodes, finding.spreads)
         trusted.grow()
@@ -182,7 +183,8 @@ def _deserves_own_frame(main: Body) -> bool:
     anchors = main.fit.positions[network.known.anchored & (network.degrees > 0)]
     if len(anchors) <= network.dim or _is_flat(anchors):
         return True
-    return bool(main.members[~network.known.anchored].mean() > 0.5)
+    sensors = main.members[~network.known.anchored]
+    return bool(sensors.mean() > 0.5 and sensors.sum() > len(anchors))
 
 
 def _is_flat(points: Floats) -> bool:

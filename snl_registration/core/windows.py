@@ -12,7 +12,7 @@ from snl_registration.core.growth import LOOSEST, Body
 from snl_registration.core.lateration import SAME_PLACE
 from snl_registration.core.network import Network
 from snl_registration.core.noise import Loss
-from snl_registration.core.search import descend, varied_starts
+from snl_registration.core.search import FINEST, descend, varied_starts
 from snl_registration.core.stress import uniquely_placed
 
 # Few enough nodes that a search finds their rival layouts.
@@ -62,7 +62,9 @@ def examine_window(body: Body, window: Ints, upright: int | None = None) -> Find
         layouts = np.where(
             (gaps[1] < gaps[0])[:, None, None] & free[:, None], flip(layouts), layouts
         )
-    spreads = _marginal_covariances(network, loss, layouts[0], fit.offset)
+    spreads = _marginal_covariances(
+        network, loss.take(slice(None), FINEST**2), layouts[0], fit.offset
+    )
     gaps = (layouts - layouts[0])[:, free]
     apart = np.einsum("sni,nij,snj->sn", gaps, np.linalg.inv(spreads), gaps) > DISTINCT**2
     apart &= np.abs(gaps).max(axis=2) > SAME_PLACE
