@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, Ints, median, offsets, run_heads
-from snl_registration.core.readings import Readings
+from snl_registration.core.arrays import Floats, Ints, Mask, median, offsets, run_heads
+from snl_registration.core.readings import SPIKE_RATIO, Readings
 from snl_registration.tracking.motion import Motion
 from snl_registration.tracking.window import Window
 
@@ -33,6 +33,7 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     count = len(window.ids)
     keys = np.minimum(*window.ends.T).astype(np.int64) * count + np.maximum(*window.ends.T)
     order = np.argsort(keys, kind="stable")  # each link's readings stay oldest first
+    order = order[~_gross(window.ranges[order], run_heads(keys[order]))]
     heads = run_heads(keys[order])
     link = np.cumsum(heads) - 1
     ends = np.array(np.divmod(keys[order[heads]], count))
@@ -60,9 +61,18 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     sigmas = np.where(sigmas > 0, sigmas, np.nan)
     degrees = np.maximum(np.bincount(ends.ravel(), minlength=count), 1)
     node_ages = np.bincount(ends.ravel(), np.tile(link_ages, 2), count) / degrees
-    spikes = {"far from the pair's other readings": int(np.count_nonzero(~kept))}
-    readings = Readings(window.ids, ends, ranges, sigmas, {} if kept.all() else spikes)
+    spikes = {"far from the pair's other readings": len(keys) - int(np.count_nonzero(kept))}
+    readings = Readings(window.ids, ends, ranges, sigmas, spikes if any(spikes.values()) else {})
     return Snapshot(readings, blur, node_ages, SURE_SHARE * np.sqrt(white * median(fewness)))
+
+
+def _gross(ranges: Floats, heads: Mask) -> Mask:
+    """Readings far beyond both their link's shortest and the usual range, such as sentinel values.
+
+    They go first, since a run of them would otherwise pass for the link's new length.
+    """
+    shortest = np.minimum.reduceat(ranges, np.flatnonzero(heads))
+    return ranges > SPIKE_RATIO * np.maximum(shortest, median(shortest))[np.cumsum(heads) - 1]
 
 
 def _growth(motion: Motion, now: float, ends: Ints, link: Ints, ages: Floats) -> Floats:

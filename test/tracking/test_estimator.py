@@ -9,6 +9,7 @@ from snl_registration.simulation.metrics import aligned, rmse
 from snl_registration.tracking.settings import Settings
 from snl_registration.tracking.tracker import Tracker
 from support.networks import having, squared_sigmas
+from support.square import N, anchors_file, ranges_to
 
 
 def track(fleet, seconds, tmp_path, bias=lambda pairs, time: 0.0, **settings):
@@ -92,3 +93,17 @@ def test_slow_links_in_a_long_window_stay_stable(tmp_path, speed, link_rate, max
     steps = list(track(fleet, 25, tmp_path, max_age=max_age))[-50:]
     assert np.mean([having(solution, "localized").sum() for solution, _ in steps]) > 0.9 * 16
     assert rmse(np.vstack([solution.positions - truth for solution, truth in steps]), 0) < 0.25
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+def test_a_run_of_sentinel_values_does_not_displace_a_links_good_readings(tmp_path, noise):
+    tracker = Tracker(Settings(anchors_file=anchors_file(tmp_path), max_age=5.0))
+    rng = np.random.default_rng(0)
+    for step in range(80):
+        for anchor, distance in ranges_to(N).items():
+            tracker.add_range(step / 10, "N", anchor, distance + rng.normal(0, noise))
+        for wild in rng.choice([655.35, 4294967.295], rng.integers(0, 4) * (step > 10)):
+            tracker.add_range(step / 10 + 0.01, "N", "D", wild)
+        solution = tracker.update(step / 10 + 0.02).solution
+        assert (solution.status[-1], solution.rejected_links) == ("localized", [])
+        assert solution.positions[-1] == pytest.approx(N, abs=0.1)
