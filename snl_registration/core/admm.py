@@ -30,7 +30,6 @@ NEGLIGIBLE = 1e-9
 @dataclass(frozen=True, eq=False)
 class Iterate:
     factor: Floats  # V, (L, rank), strongest column first
-    multiplier: Floats  # Λ, (blocks, d, d)
     steps: int
     converged: bool
 
@@ -79,8 +78,8 @@ def solve(
         moved = _squared_distance(factor, before) - np.sum((excess - excess_before) ** 2)
         size = np.linalg.norm(factor.T @ factor)
         if max(np.linalg.norm(excess), np.sqrt(max(moved, 0))) < TOLERANCE * size:
-            return Iterate(factor, multiplier, step, True)
-    return Iterate(factor, multiplier, most, False)
+            return Iterate(factor, step, True)
+    return Iterate(factor, most, False)
 
 
 def _diagonal_blocks(factor: Floats, dim: int) -> Floats:

@@ -5,6 +5,8 @@ place fits nearly as well. The members' own uncertainty counts against it, so ne
 in a line to within the noise vouch for nobody.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from snl_registration.core.arrays import (
@@ -37,9 +39,8 @@ class Body:
         size, dim = fit.network.size, fit.network.dim
         self.fit, self.grounded = fit, grounded
         self.members: Mask = np.zeros(size, bool)
-        self.spreads: Floats = np.zeros(
-            (size, dim, dim)
-        )  # each member's covariance, given those before
+        # Each member's covariance, given those before it.
+        self.spreads: Floats = np.zeros((size, dim, dim))
         self.searched: Mask = np.zeros(size, bool)  # members whose case was not plain or ample
         self._support = np.zeros(size, np.intp)  # good links to members
         self._level = fit.network.known.fixed & ~fit.network.known.anchored[:, None] & grounded
@@ -89,7 +90,7 @@ class Body:
             nodes = nodes[~self.fit.torn[nodes] & (True if within is None else within[nodes])]
             if plainly:
                 doubtful.append(nodes)
-                nodes = nodes[self._support[nodes] > self._needed[nodes] + self._spare - 1]
+                nodes = nodes[self._support[nodes] >= self._needed[nodes] + self._spare]
             if len(nodes):
                 spokes = Spokes.to(self.fit.network, nodes, self.members)
                 joins, spreads = self.plain(spokes) if plainly else self.search(spokes)
@@ -100,10 +101,9 @@ class Body:
     def plain(self, spokes: Spokes) -> tuple[Mask, Floats]:
         """Which nodes join without a search, and their covariances."""
         fit, owners, count = self.fit, spokes.owners, len(spokes.nodes)
-        gradients = fit.gradients.take(spokes.links, axis=1)
+        gradients, variances = self._links_of(spokes)
         good, lengths = fit.accepted[spokes.links], fit.lengths[spokes.links]
-        variances = fit.loss.variances[spokes.links]
-        weights = good / (variances + along(self.spreads, spokes.neighbours, gradients))
+        weights = good / variances
         information = sum_outer(owners, gradients, weights, count)
         spreads = self._covariances(spokes.nodes, information)
         # Moving by δ changes link j by about δ · (pⱼ - centre) / lengthⱼ.
@@ -127,28 +127,27 @@ class Body:
         """Which nodes join after a search for rival places, and their covariances."""
         fit = self.fit
         self._tighten(distinct(spokes.neighbours))
-        gradients = fit.gradients.take(spokes.links, axis=1)
-        loss = fit.loss.take(spokes.links, along(self.spreads, spokes.neighbours, gradients))
+        loss = replace(fit.loss, variances=self._links_of(spokes)[1])
         places = laterate(self.network, fit.positions, fit.offset, spokes, loss)
         spreads = self._covariances(spokes.nodes, places.information)
         reach = np.bincount(spokes.owners, fit.lengths[spokes.links]) / spokes.counts
         tight = np.einsum("nii->n", spreads) < (LOOSEST * reach) ** 2
         return tight & (places.rival()[1] > MARGIN), spreads
 
-    def local_spreads(self, nodes: Ints, among: Mask) -> Floats:
-        """Each node's covariance given its neighbours `among` those, and their own spreads."""
-        spokes = Spokes.to(self.fit.network, nodes, among)
-        gradients = self.fit.gradients.take(spokes.links, axis=1)
-        variances = self.fit.loss.variances[spokes.links]
-        variances = variances + along(self.spreads, spokes.neighbours, gradients)
-        weights = self.fit.good[spokes.links] / variances
-        return self._covariances(nodes, sum_outer(spokes.owners, gradients, weights, len(nodes)))
-
     def _tighten(self, nodes: Ints) -> None:
         """Members are better known than when they joined, thanks to those that came after."""
-        spreads = self.local_spreads(nodes, self.members)
+        spokes = Spokes.to(self.fit.network, nodes, self.members)
+        gradients, variances = self._links_of(spokes)
+        weights = self.fit.good[spokes.links] / variances
+        spreads = self._covariances(nodes, sum_outer(spokes.owners, gradients, weights, len(nodes)))
         tighter = np.einsum("nii->n", spreads - self.spreads[nodes]) < 0
         self.spreads[nodes[tighter]] = spreads[tighter]
+
+    def _links_of(self, spokes: Spokes) -> tuple[Floats, Floats]:
+        """The spokes' gradients, and their variances with the members' own uncertainty added."""
+        gradients = self.fit.gradients.take(spokes.links, axis=1)
+        variances = self.fit.loss.variances[spokes.links]
+        return gradients, variances + along(self.spreads, spokes.neighbours, gradients)
 
     def _covariances(self, nodes: Ints, information: Floats) -> Floats:
         stiffness = np.einsum("nii->n", information)[:, None] * (1e-12 + 1e6 * self._level[nodes])

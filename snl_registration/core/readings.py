@@ -28,6 +28,7 @@ SPIKE_DEVIATIONS = 6.0
 SPIKE_RATIO = 5.0
 # Repeats within this share of their median always agree, though quantised ones deviate by zero.
 AGREEMENT = 0.01
+SPIKE_CAUSE = "far from the pair's other readings"
 # Longer readings would overflow when squared twice.
 LONGEST = 1e60
 
@@ -64,9 +65,7 @@ def read(
     keys = ends.min(axis=0) * len(ids) + ends.max(axis=0)
     if not usable.all():
         keys, values, given = keys[usable], values[usable], given[usable]
-    keys, values, given, dropped["far from the pair's other readings"] = _combine(
-        keys, values, given
-    )
+    keys, values, given, dropped[SPIKE_CAUSE] = _combine(keys, values, given)
     return Readings(
         ids,
         np.array(np.divmod(keys, max(len(ids), 1))),
@@ -154,7 +153,7 @@ def _combine(keys: Ints, values: Floats, sigmas: Floats) -> tuple[Ints, Floats, 
     order = np.lexsort((sigmas, values, keys))
     keys, values, sigmas = keys[order], values[order], sigmas[order]
     pair = np.cumsum(heads) - 1
-    kept = ~spikes(pair, values)
+    kept = ~_spikes(pair, values)
     given = kept & ~np.isnan(sigmas)
     with np.errstate(invalid="ignore"):
         precisions = np.where(given, sigmas**-2.0, 0)
@@ -164,7 +163,7 @@ def _combine(keys: Ints, values: Floats, sigmas: Floats) -> tuple[Ints, Floats, 
     return keys[heads], means, typical**-0.5, int(np.count_nonzero(~kept))
 
 
-def spikes(pair: Ints, values: Floats) -> Mask:
+def _spikes(pair: Ints, values: Floats) -> Mask:
     """Marks readings far from their pair's median. They come sorted by pair, then by value."""
     counts = np.bincount(pair)
     starts = offsets(counts)[:-1]

@@ -53,13 +53,15 @@ def report(problem: Problem, scope: Scope, task: Task, estimate: Estimate | None
     noise, rigidity, offset = Noise(np.nan, np.nan), Rigidity(False, 0, (), 0, 0), task.offset
     if estimate:
         fit, rigidity = estimate.fit, estimate.rigidity
-        judgement = _judge(task.ids, task, estimate)
+        judgement = _judge(task, estimate)
         codes[scope.nodes] = judgement.codes
         reasons.update(judgement.reasons)
         _fill_positions(problem, scope.nodes, fit, positions)
         residuals[scope.links], rejected[scope.links] = fit.residuals * scale, ~fit.accepted
         for node in np.flatnonzero(anchored & (codes != Status.ANCHOR.code)):
-            strays[ids[node]] = float(np.sqrt(np.nansum((positions - problem.anchors)[node] ** 2)))
+            strays[ids[node]] = float(
+                np.sqrt(np.nansum((positions[node] - problem.anchors[node]) ** 2))
+            )
         noise, offset = Noise(fit.noise.floor * scale, fit.noise.proportional), fit.offset
         warnings, freedom, doubts = judgement.warnings, judgement.freedom, judgement.doubts
     else:
@@ -89,8 +91,8 @@ def report(problem: Problem, scope: Scope, task: Task, estimate: Estimate | None
     )
 
 
-def _judge(ids: list[NodeId], task: Task, estimate: Estimate) -> _Judgement:
-    fit, findings = estimate.fit, estimate.survey
+def _judge(task: Task, estimate: Estimate) -> _Judgement:
+    ids, fit, findings = task.ids, estimate.fit, estimate.survey
     anchored, dim = fit.network.known.anchored, fit.network.dim
     codes = np.where(anchored, Status.ANCHOR.code, Status.AMBIGUOUS.code)
     doubts = ~anchored[:, None, None] * np.eye(dim)  # a median range, unless more is known

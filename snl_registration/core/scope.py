@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from snl_registration.core.arrays import Ints, Mask, median
+from snl_registration.core.arrays import Ints, Mask, mask_of, median
 from snl_registration.core.intake import Problem
 from snl_registration.core.network import Network
 
@@ -51,8 +51,7 @@ def _find_scope(network: Network) -> Scope:
     if len(core) and not sensors[chosen].any():
         chosen[sensors.argmax()] = True
     nodes = core[chosen[groups]]
-    kept = np.zeros(network.size, bool)
-    kept[nodes] = True
+    kept = mask_of(nodes, network.size)
     reachable = np.ones(network.size, bool)
     if 0 < len(nodes) < network.size:
         groups = _groups(network)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snl_registration.core.arrays import Floats, Ints, Mask, along
+from snl_registration.core.arrays import Floats, Ints, Mask, along, mask_of
 from snl_registration.core.findings import Finding
 from snl_registration.core.fit import MARGIN, Fit
 from snl_registration.core.geometry import principal_axes
@@ -72,8 +72,7 @@ def _free_bodies(fit: Fit, trusted: Mask) -> list[FreeBody]:
     for group in network.groups(doubtful):
         if len(group) <= WINDOW_NODES // 2 and not alone:
             break
-        within = np.zeros(network.size, bool)
-        within[network.around(group)[1]] = within[group] = True
+        within = mask_of(np.append(group, network.around(group)[1]), network.size)
         covered, barren = trusted.copy(), 0
         for node in group[np.argsort(-network.degrees[group], kind="stable")].tolist():
             if covered[node] or barren >= BARREN_SEEDS:

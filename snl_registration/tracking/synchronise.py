@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from snl_registration.core.arrays import Floats, Ints, Mask, median, offsets, run_heads
-from snl_registration.core.readings import SPIKE_RATIO, Readings
+from snl_registration.core.readings import SPIKE_CAUSE, SPIKE_RATIO, Readings
 from snl_registration.tracking.motion import Motion
 from snl_registration.tracking.window import Window
 
@@ -61,7 +61,7 @@ def synchronise_ranges(window: Window, motion: Motion) -> Snapshot:
     sigmas = np.where(sigmas > 0, sigmas, np.nan)
     degrees = np.maximum(np.bincount(ends.ravel(), minlength=count), 1)
     node_ages = np.bincount(ends.ravel(), np.tile(link_ages, 2), count) / degrees
-    spikes = {"far from the pair's other readings": len(keys) - int(np.count_nonzero(kept))}
+    spikes = {SPIKE_CAUSE: len(keys) - int(np.count_nonzero(kept))}
     readings = Readings(window.ids, ends, ranges, sigmas, spikes if any(spikes.values()) else {})
     return Snapshot(readings, blur, node_ages, SURE_SHARE * np.sqrt(white * median(fewness)))
 
