@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from snl_registration.initialize.patches import Patches
 from snl_registration.numerics.arrays import Floats, Ints, Mask, sum_rows
-from snl_registration.numerics.linear import Matrix, factorise, plus_diagonal
+from snl_registration.numerics.linear import Matrix, factorisation_work, factorise, plus_diagonal
 
 # Up to this many patches the form is faster dense than sparse.
 DENSE_PATCHES = 100
@@ -43,7 +43,7 @@ class Objective:
 
     def with_translations(self, rotations: Floats) -> Floats:
         """The rotations with the best translations for them below."""
-        return np.vstack([rotations, -self._solve_translations(self._coupling @ rotations)])
+        return np.concatenate([rotations, -self._solve_translations(self._coupling @ rotations)])
 
     def apply(self, rotations: Floats) -> Floats:
         """C times (L, k) columns."""
@@ -53,6 +53,11 @@ class Objective:
     def value(self, rotations: Floats) -> float:
         """Trace(C OᵀO)."""
         return float(np.vdot(rotations, self.apply(rotations)))
+
+    def factorisation_work(self) -> float:
+        """Of the form, from its translations' block, which has 1 row for a patch's d+1."""
+        shifts = self.form[self.rotations :][:, self.rotations :]
+        return factorisation_work(shifts) * (self.dim + 1) ** 3
 
     def minus_blocks(self, blocks: Floats) -> Matrix:
         """The sparse form whose Schur complement is C minus a block diagonal."""
@@ -71,8 +76,13 @@ class Objective:
             turned = turned.transpose(2, 0, 3, 1).reshape(blocks, count, -1)
             turns = tangents.reshape(blocks, ways, -1) @ turned.swapaxes(1, 2)
             mixed = half[..., self.rotations :].reshape(count, -1)
-            shifts = np.kron(np.eye(dim), self.form[self.rotations :, self.rotations :])
-            return np.block([[turns.reshape(count, count), mixed], [mixed.T, shifts]])
+            normal = np.zeros((count + mixed.shape[1],) * 2)
+            normal[:count, :count] = turns.reshape(count, count)
+            normal[:count, count:], normal[count:, :count] = mixed, mixed.T
+            for start in range(count, len(normal), len(shifted)):
+                own = slice(start, start + len(shifted))
+                normal[own, own] = self.form[self.rotations :, self.rotations :]
+            return normal
         rows = np.arange(self.rotations).reshape(blocks, 1, dim).repeat(ways, axis=1)
         turning, shifting = np.arange(count).repeat(dim), count + dim * np.arange(len(shifted))
         lift = _matrix(
@@ -131,8 +141,9 @@ class Objective:
 def _matrix(
     values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int], dense: bool = False
 ) -> Matrix:
-    """The sum of these entries."""
-    values, rows, columns = (a.ravel() for a in np.broadcast_arrays(values, rows, columns))
+    """The sum of these entries. `rows` and `columns` broadcast to the shape of `values`."""
     if dense:
-        return np.bincount(rows * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
+        slots = (rows * shape[1] + columns).ravel()
+        return np.bincount(slots, values.ravel(), shape[0] * shape[1]).reshape(shape)
+    values, rows, columns = (a.ravel() for a in np.broadcast_arrays(values, rows, columns))
     return sp.csr_matrix((values, (rows, columns)), shape)

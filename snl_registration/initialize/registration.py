@@ -19,6 +19,7 @@ from snl_registration.numerics.linear import (
     Solver,
     conjugate_gradients,
     factorise,
+    orthonormal_columns,
     plus_diagonal,
 )
 from snl_registration.solution import Certificate
@@ -43,6 +44,10 @@ SMALL_TURN = 0.5
 # Patches turn over early on. Later steps add digits, which the descent finds faster.
 WARM_STEPS = 60
 COLD_STEPS = 3000
+# ADMM and its bound cost as much as eight factorisations. They run when one takes no more than
+# this many multiplications, and this many more for each link.
+ADMM_WORK = 1e9
+ADMM_WORK_PER_LINK = 2000.0
 
 
 def register(
@@ -58,7 +63,8 @@ def register(
     objective = Objective(
         patches.where(kept), coordinates[kept[patches.owners]], held, priors.given
     )
-    rotations, certificate = optimal_rotations(objective, start)
+    work = ADMM_WORK + ADMM_WORK_PER_LINK * len(network.ranges)
+    rotations, certificate = optimal_rotations(objective, start, work)
     positions = objective.positions(rotations)
     if not held.any():
         reached = priors.anchored & ~np.isnan(positions[:, 0])
@@ -67,8 +73,13 @@ def register(
     return np.where(priors.anchored[:, None], priors.given, positions), certificate
 
 
-def optimal_rotations(objective: Objective, start: str) -> tuple[Floats, Certificate]:
-    """The paper's Oᵀ, by ADMM from the "warm" or the "cold" start."""
+def optimal_rotations(
+    objective: Objective, start: str, work: float = np.inf
+) -> tuple[Floats, Certificate]:
+    """The paper's Oᵀ, by ADMM from the "warm" or the "cold" start.
+
+    The warm one stays at its local optimum if a factorisation takes more than this `work`.
+    """
     rotations = spectral_start(objective, SPECTRAL_STEPS[start])
     if start == "cold":
         zero = np.zeros((objective.blocks, objective.dim, objective.dim))
@@ -79,6 +90,8 @@ def optimal_rotations(objective: Objective, start: str) -> tuple[Floats, Certifi
         rotations = descend(objective, rotations)
         if admm.is_fixed_point(objective, rotations):
             return rotations, Certificate(True, 0, admm.CERTIFIED_GAP)
+        if objective.factorisation_work() > work:
+            return rotations, NO_CERTIFICATE
         iterate = admm.solve_factored(objective, rotations, WARM_STEPS)
         rounded = round_rotations(iterate.factor, objective.dim)
         if _same_basin(rotations, rounded):
@@ -115,7 +128,7 @@ def spectral_start(objective: Objective, steps: int) -> Floats:
     vectors = np.zeros((size, dim))
     vectors[first * dim : (first + 1) * dim] = np.eye(dim)
     for _ in range(steps):
-        vectors[:rows] = np.linalg.qr(solve(vectors)[:rows])[0]
+        vectors[:rows] = orthonormal_columns(solve(vectors)[:rows])
     return round_rotations(vectors[:rows], dim)
 
 

@@ -29,6 +29,12 @@ def factorise(matrix: Matrix) -> Solver:
     return lambda right: lapack.dpotrs(factor, right, lower=True)[0]
 
 
+def orthonormal_columns(columns: Floats) -> Floats:
+    """The Q of a tall matrix's QR factorisation, without the overhead of `np.linalg.qr`."""
+    basis: Floats = lapack.dorgqr(*lapack.dgeqrf(columns)[:2])[0]
+    return basis
+
+
 def is_positive_definite(matrix: Matrix) -> bool:
     """By Sylvester's law: elimination down the diagonal meets only positive pivots."""
     if not sp.issparse(matrix):
@@ -38,6 +44,13 @@ def is_positive_definite(matrix: Matrix) -> bool:
     except RuntimeError:  # exactly singular
         return False
     return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all())
+
+
+def factorisation_work(matrix: Matrix) -> float:
+    """The multiplications that it takes to factorise a positive definite matrix."""
+    if not sp.issparse(matrix):
+        return float(len(matrix) ** 3 / 3)
+    return float(np.sum(np.diff(_sparse_factor(matrix).L.indptr) ** 2.0))
 
 
 def conjugate_gradients(

@@ -14,6 +14,7 @@ from snl_registration.initialize.registration import (
     spectral_start,
 )
 from snl_registration.initialize.rigidity import make_rigid
+from snl_registration.numerics.linear import factorisation_work, plus_diagonal
 from snl_registration.simulation.metrics import ane
 from support.networks import problem_of, simulate
 
@@ -167,3 +168,9 @@ def test_the_descent_is_the_same_dense_and_sparse(dim, monkeypatch):
         ends.append(descend(objective, start))
         assert objective.value(ends[-1]) < objective.value(start)
     assert np.allclose(*ends, atol=1e-5)
+
+
+def test_the_work_of_a_factorisation_is_foretold_by_that_of_the_translations():
+    objective = objective_of(0, 800, 20, 0.22, proportional=0.01, dim=3)
+    whole = factorisation_work(plus_diagonal(objective.form, np.ones(objective.form.shape[0])))
+    assert 0.7 * whole < objective.factorisation_work() < 1.5 * whole
