@@ -117,6 +117,11 @@ def search(
     return layouts, scores(network, loss, layouts)
 
 
+def resettled(network: Network, loss: Loss, layouts: Floats, telling: Mask) -> Floats:
+    """The first layout and the good ones that differ most in the `telling` nodes, refined anew."""
+    return _cooled(network, loss, layouts, telling, BUILT_HEATS[-1:], True)
+
+
 def _cooled(
     network: Network,
     loss: Loss,
