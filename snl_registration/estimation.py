@@ -132,12 +132,14 @@ def _is_plain(context: Context, fit: Fit, assessment: Assessment) -> bool:
         return True
     # Sensors that range to anchors alone have had a search each, unless the noise hides outliers.
     alone = assessment.grounded and assessment.sure.any() and not network.meshed.any()
-    return bool(alone and fit.accepted.all() and fit.noise.typical < CLEAN_NOISE)
+    return bool(alone and fit.clean and fit.noise.typical < CLEAN_NOISE)
 
 
 def _with_firm_anchors(network: Network) -> Network:
     """The network for the paper's stages, in which loose anchors are nodes like any other."""
     priors, uncertain = network.priors, network.priors.uncertain
+    if not len(uncertain):
+        return network
     variances = np.einsum("nii->ni", priors.anchor_covariances(uncertain))[:, :2].max(axis=1)
     loose = uncertain[variances > LOOSE_ANCHOR**2]
     return network.with_priors(priors.released(loose)) if len(loose) else network

@@ -119,23 +119,25 @@ def with_anchors_doubted(context: Context, best: Attempt) -> Attempt:
 
 def _best_start(context: Context, best: Attempt, untried: Start | None) -> Attempt:
     """Try other starts until one leads to the best fit so far once more, and it shows no strain."""
-    lifted: list[Attempt] = []
+    lifted = None
 
     def lift() -> tuple[Floats, Certificate]:
-        lifted.append(best)
         return lift_and_squeeze(best.fit), best.certificate
 
-    starts: list[Start | None] = [untried, lift, partial(from_neighbourhoods, context, 2), lift]
+    wider = partial(from_neighbourhoods, context, 2)
+    starts: list[Start | None] = [untried, lift, lift, wider, lift]
     for start in filter(None, starts):
-        if start is lift and lifted and lifted[-1] is best:
-            break  # it would only lead where it led before
+        if start is lift:
+            if lifted is best:
+                continue  # it would only lead where it led before
+            lifted = best
         with context.stopwatch.stage("search"):
             positions, certificate = start()
         fit = context.fit_from(positions)
         gain = context.gain(best.fit, fit)
         best = Attempt(fit, certificate) if gain > WORTH_MOVING else best
         calm = not (best.fit.torn.any() or best.fit.disputed.any())
-        if calm and (abs(gain) < MARGIN / 2 or best.fit.accepted.all()):
+        if calm and (abs(gain) < MARGIN / 2 or best.fit.clean):
             break
     return best
 
@@ -161,7 +163,7 @@ def explore(context: Context, best: Attempt) -> tuple[Attempt, Floats]:
 
 def _is_ample(fit: Fit) -> bool:
     """With few spare links or with outliers, many layouts fit nearly as well and few starts win."""
-    return fit.noise.redundancy > fit.network.size and bool(fit.accepted.all())
+    return fit.noise.redundancy > fit.network.size and fit.clean
 
 
 def _from_free_network(context: Context) -> Attempt:

@@ -1,10 +1,10 @@
 """Recognises a fit that is bad as a whole, and names the likely cause."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
 from snl_registration.model.factors import SCALE
@@ -96,9 +96,8 @@ def _misfit(network: Network, fit: Fit, anchors: Ints) -> float:
 
 def _path_ratio(network: Network, anchors: Ints) -> float:
     """The paths between anchors along the links, over their distances."""
-    table, points = network.table, network.priors.given[anchors]
-    lengths = network.flat_ranges[table.data - 1]
-    graph = sp.csr_matrix((lengths, table.indices, table.indptr), table.shape)
+    graph, points = copy(network.table), network.priors.given[anchors]
+    graph.data = network.flat_ranges[graph.data - 1]
     sources = spread_out(points, 4)
     paths = dijkstra(graph, indices=anchors[sources])[:, anchors]
     distances = np.linalg.norm(points[sources, None] - points, axis=2)

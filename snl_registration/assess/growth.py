@@ -18,6 +18,7 @@ from snl_registration.numerics.arrays import (
     Ints,
     Mask,
     along,
+    diagonals,
     distinct,
     inverse,
     least_eigenpairs,
@@ -64,12 +65,13 @@ class Component:
         # Each member's covariance, given those before it.
         self.covariances: Floats = np.zeros((size, dim, dim))
         self.searched: Mask = np.zeros(size, bool)  # members whose case was not plain or ample
+        self.examined: Mask = np.zeros(size, bool)  # outsiders whom no search could bring in
         self.plainly = True  # whether every member's case was plain
         # A member with a disputed link may sit on a fold, so no trust passes through it.
         self._vouchers: Mask = np.zeros(size, bool)
         self.support = np.zeros(size, np.intp)  # good links to vouchers, until it joins
         self._level = fit.network.priors.fixed & ~fit.network.priors.anchored[:, None] & grounded
-        hinted = grounded and fit.network.priors.forbidden is not None
+        self._hinted = hinted = grounded and fit.network.priors.forbidden is not None
         self._needed = dim - self._level.sum(axis=1) + (not hinted)
         self._sparse = fit.network.degrees <= dim + SPARE_LINKS
         self._spare = SPARE_LINKS if hinted or fit.loss.long > RARE_OUTLIERS else 0
@@ -95,22 +97,32 @@ class Component:
             self._fresh.append(distinct(neighbours))
 
     def inherit(self, other: "Component") -> None:
-        """Take over the members of a component of another fit, unless the fits differ there."""
+        """Take over the members of a component of another fit, unless the fits differ there.
+
+        The outsiders that it examined stay so, where the fits agree on them too.
+        """
         old, new = other.fit, self.fit
         nodes = np.flatnonzero(other.members & ~self.members)
         links = other.members[new.network.ends].all(axis=0)
-        steps = new.positions[nodes] - old.positions[nodes]
+        steps = new.positions - old.positions
+        stayed = np.einsum("ni,ni->n", steps, steps) <= STAYED**2
         changed = (
             not other.grounded
             or (old.network.priors.anchored & ~new.network.priors.anchored).any()
             or (old.accepted & ~new.accepted)[links].any()
             or (new.in_dispute & ~old.in_dispute)[other._vouchers].any()
             or new.noise.typical > SAME_NOISE * old.noise.typical
-            or np.einsum("ni,ni->n", steps, steps).max(initial=0) > STAYED**2
+            or not stayed[nodes].all()
         )
         if not changed:
             self.add(nodes, other.covariances[nodes])
             self.searched, self.plainly = other.searched.copy(), other.plainly
+            if len(nodes) and SAME_NOISE * new.noise.typical > old.noise.typical:
+                self.examined = other.examined & stayed
+                revised = (old.accepted != new.accepted) | (old.disputed != new.disputed)
+                self.examined[new.network.ends[:, revised]] = False
+                released = np.flatnonzero(old.in_dispute & ~new.in_dispute)
+                self.examined[new.network.around(released)[1]] = False
 
     def grow(self, within: Mask | None = None) -> None:
         """Add nodes in waves. Plain cases go first, since they make the doubtful ones plain."""
@@ -140,13 +152,14 @@ class Component:
         view = self._view(spokes, *self._links_of(spokes))
         supports = np.bincount(owners, good, count)
         reach = np.bincount(owners, good * lengths, count) / np.maximum(supports, 1)
-        flip = np.linalg.norm(view.to_mirror, axis=1)
-        flip = np.where(view.amid, np.maximum(flip, reach / 2), flip)
-        joins = flip**2 * view.thinnest / 2 > PLAIN_MARGIN
+        squares, amid = np.einsum("ni,ni->n", view.to_mirror, view.to_mirror), view.amid
+        joins = np.maximum(squares, amid * reach**2 / 4) * view.thinnest > 2 * PLAIN_MARGIN
         joins &= 2 * supports - spokes.counts >= self._needed[spokes.nodes] + self._spare
-        if self.grounded:
+        if self._hinted:
             joins &= ~fit.network.priors.trespass(fit.positions[spokes.nodes])
         joins &= np.einsum("nii->n", view.covariances) < (LOOSEST * reach) ** 2
+        if not (joins & amid).any():  # the others have ruled out their mirror images
+            return joins, view.covariances
         return joins, view.covariances + self._mirror_spread(spokes.nodes, view)
 
     def search(self, spokes: Spokes) -> tuple[Mask, Floats]:
@@ -203,7 +216,7 @@ class Component:
         squares = np.einsum("ni,ni->n", steps, steps)
         true, claimed = squares * view.thinnest, squares * (view.thinnest + view.curving)
         unsettled = (true < 2 * MARGIN) & ~self._level[nodes].any(axis=1)
-        if self.grounded:
+        if self._hinted:
             unsettled &= ~self.fit.network.priors.trespass(self.fit.positions[nodes] + steps)
         shares = unsettled * (1 / (1 + true) - 1 / (1 + claimed))
         spread: Floats = shares[:, None, None] * steps[:, :, None] * steps[:, None, :]
@@ -216,8 +229,9 @@ class Component:
         return gradients, variances + along(self.covariances, spokes.neighbours, gradients)
 
     def _covariances(self, nodes: Ints, information: Floats) -> Floats:
-        stiffness = np.einsum("nii->n", information)[:, None] * (1e-12 + 1e6 * self._level[nodes])
-        return inverse(information + (stiffness[:, :, None] + 1e-9) * np.eye(information.shape[1]))
+        own = diagonals(blocks := information.copy())
+        own += own.sum(axis=1, keepdims=True) * np.where(self._level[nodes], 1e6, 1e-12) + 1e-9
+        return inverse(blocks)
 
 
 def seed_component(fit: Fit, node: int, within: Mask) -> Component | None:

@@ -1,11 +1,12 @@
 """Whether a component is fixed to the trusted one, or could swing or flip where they meet."""
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from snl_registration.assess.growth import Component
+from snl_registration.assess.growth import STAYED, Component
 from snl_registration.assess.necks import bendable_width
 from snl_registration.assess.verdict import Verdict
 from snl_registration.model.gauge import freedoms
@@ -23,7 +24,9 @@ from snl_registration.numerics.geometry import (
     rigid_modes,
     spread_out,
 )
-from snl_registration.optimize.fit import MARGIN, WORTH_MOVING, Fit
+from snl_registration.optimize import uncertainty
+from snl_registration.optimize.fit import DISTINCT, MARGIN, WORTH_MOVING, Fit
+from snl_registration.optimize.lateration import SAME_PLACE
 from snl_registration.optimize.refinement import refine
 
 # Shared nodes hold a component without more ado when they are this far from flat: as a share of
@@ -42,6 +45,10 @@ MOST_CONTACTS = 60
 # another pose. Then, or when a tie is disputed, this many trusted nodes give way in the refit.
 COMPACT_HINGE = 4.0
 YIELDING_NODES = 150
+# A flip of one node in a neck swings an arm that is this many times longer than the neck is wide,
+# into a pose that no rigid fit shows. Such an arm is also refitted from this turn, either way.
+LEVER = 4.0
+SWING = 0.5
 # What an examination draws on the budget, beyond the nodes that it refits.
 HINGE_WORK = 50
 
@@ -79,7 +86,9 @@ def examine_hinge(trusted: Component, nodes: Ints, covariances: Floats, budget: 
     rings = _surroundings(trusted, own, YIELDING_NODES if wide else 0)
     if not budget.affords(HINGE_WORK + len(rings[1])):
         return Verdict()
-    return _judge(trusted, own, rings, _other_poses(trusted, own, shared, contacts)) or sure
+    poses = _other_poses(trusted, own, shared, contacts)
+    swings = list(_swings(fit.positions[own], fit.positions[hinge]))
+    return _judge(trusted, own, rings, poses, swings) or sure
 
 
 def _surroundings(trusted: Component, own: Ints, yielding: int) -> tuple[Ints, Ints]:
@@ -112,6 +121,17 @@ def _other_poses(
         yield from _fitted_poses(
             fit.positions[own], fit.positions[near], fit.positions[far], lengths
         )
+
+
+def _swings(points: Floats, ties: Floats) -> Iterator[Isometry]:
+    """Turns of a long arm about the narrow place where it is tied."""
+    centre = ties.mean(axis=0)
+    if np.linalg.norm(points - centre, axis=1).max() > LEVER * max(np.ptp(ties, axis=0).max(), 1):
+        across, along = principal_axes(ties)[1][:2]
+        for half in (SWING / 2, -SWING / 2):  # two mirrors make a turn by twice their angle
+            first = mirror(centre, across)
+            second = mirror(centre, np.cos(half) * across + np.sin(half) * along)
+            yield Isometry(first.rotation @ second.rotation, second(first.translation))
 
 
 def _fitted_poses(points: Floats, near: Floats, far: Floats, lengths: Floats) -> list[Isometry]:
@@ -154,7 +174,11 @@ def _fitted_poses(points: Floats, near: Floats, far: Floats, lengths: Floats) ->
 
 
 def _judge(
-    trusted: Component, own: Ints, rings: tuple[Ints, Ints], isometries: Iterator[Isometry]
+    trusted: Component,
+    own: Ints,
+    rings: tuple[Ints, Ints],
+    poses: Iterator[Isometry],
+    swings: list[Isometry],
 ) -> Verdict | None:
     """Refit the component in each pose, with the trusted nodes inside the rim free to give way.
 
@@ -167,34 +191,49 @@ def _judge(
     part = part.with_priors(part.priors.pinned(rim, fit.positions[nodes]))
     before = Fit.of(part, fit.positions[nodes], fit.noise, fit.loss.take(links))
     present = refine(before, learning=False)
-    if present.score < before.score - MARGIN:  # the fit had stalled short of this pose
+    # A gain without a move is only the relief from the links that this part leaves out.
+    shifted = np.abs(present.positions - before.positions).max() > STAYED
+    if shifted and present.score < before.score - MARGIN:  # the fit had stalled short of this pose
         return Verdict(nodes, better=present.positions)
     moving = mask_of(own, network.size)[nodes, None] & ~part.priors.fixed
     verdict = None
-    for isometry in isometries:
+    # With too few nodes held, the trusted side would just turn along.
+    for isometry in chain(poses, swings if part.priors.anchored.sum() >= part.dim else []):
         start = np.where(moving, isometry(present.positions), present.positions)
         rival = _settle(present, start)
         kept = np.linalg.norm(rival.positions - present.positions)
         if kept < 0.3 * np.linalg.norm(start - present.positions):
             continue
+        if isometry in swings and rival.score < present.score + MARGIN and _covers(present, rival):
+            continue  # the arm is only slack, as its covariances will say
         if rival.score < present.score - WORTH_MOVING:
             followers = _followers(trusted, own)
             better = np.vstack([rival.positions, isometry(fit.positions[followers])])
             return Verdict(np.append(nodes, followers), better=better)
         if rival.score < present.score + MARGIN:
             verdict = Verdict(own)
-            if present.accepted.all():  # then no pose is so much better that it ends the doubt
+            if present.clean:  # then no pose is so much better that it ends the doubt
                 break
     return verdict
+
+
+def _covers(present: Fit, rival: Fit) -> bool:
+    """Whether every node of the rival lies within its ellipse in the present fit."""
+    free = ~present.network.priors.anchored
+    spreads = uncertainty.covariances(present, np.ones(len(free), bool))[free]
+    spreads += SAME_PLACE**2 * np.eye(present.network.dim)
+    gaps = (rival.positions - present.positions)[free]
+    return bool(np.einsum("ni,nij,nj->n", gaps, np.linalg.inv(spreads), gaps).max() < DISTINCT**2)
 
 
 def _settle(present: Fit, start: Floats) -> Fit:
     """Refine from `start`, first with no outliers, so that strained links pull the pose in."""
     loss = present.loss
     plain = Loss(loss.variances / np.maximum(present.good, 1e-3), 0, 0, 0)
-    pulled = refine(Fit.of(present.network, start, present.noise, plain), learning=False)
+    goal = present.score + MARGIN
+    pulled = refine(Fit.of(present.network, start, present.noise, plain), learning=False, goal=goal)
     begin = min(present.moved(pulled.positions), present.moved(start), key=lambda fit: fit.cost)
-    return refine(begin, learning=False)
+    return refine(begin, learning=False, goal=goal)
 
 
 def _followers(trusted: Component, own: Ints) -> Ints:

@@ -26,6 +26,8 @@ def bendable_width(fit: Fit) -> float:
 def at_necks(fit: Fit, members: Mask, joining: Spokes, sided: Mask) -> Mask:
     """Which joining nodes are in a neck. Those `sided` have ruled out their own mirror image."""
     count, necks = len(joining.nodes), np.zeros(len(joining.nodes), bool)
+    if np.count_nonzero(~members) < 2:
+        return necks
     hubs = count + np.searchsorted(distinct(joining.neighbours), joining.neighbours)
     stretches = component_labels(joining.owners, hubs, int(hubs.max()) + 1)[:count]
     for stretch in range(int(stretches.max()) + 1):

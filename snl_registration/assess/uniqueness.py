@@ -77,6 +77,7 @@ def assess(fit: Fit, budget: Budget, earlier: Assessment | None = None) -> Asses
         trusted.inherit(earlier.trusted)
     if can_fix_frame(priors):
         trusted.grow()
+    _reopen_changed_groups(trusted)
     components: list[FreeComponent] = []
     better = None
     if can_fix_frame(priors):
@@ -92,6 +93,7 @@ def assess(fit: Fit, budget: Budget, earlier: Assessment | None = None) -> Asses
         if better is None and can_fix_frame(priors) and len(members) > largest:
             # The anchors may hold the whole, though they held none of its parts.
             components.insert(0, (members, main.covariances[members]))
+            trusted.examined[:] = False
             better = _extend(trusted, components, iter(()), budget)
         if not (trusted.members & ~priors.anchored).any() and _deserves_own_frame(main):
             trusted = main
@@ -101,6 +103,15 @@ def assess(fit: Fit, budget: Budget, earlier: Assessment | None = None) -> Asses
     held = trusted.members & anchored
     finished = not budget.spent
     return Assessment(sure, trusted.grounded, held, better, trusted.plainly, finished, trusted)
+
+
+def _reopen_changed_groups(trusted: Component) -> None:
+    """Doubtful groups are independent given the trusted nodes, so only a change reopens one."""
+    if trusted.examined.any():
+        network, unchanged = trusted.fit.network, trusted.examined & ~trusted.members
+        unchanged[network.around(np.flatnonzero(trusted.examined & trusted.members))[1]] = False
+        for group in network.groups(np.flatnonzero(~trusted.members)):
+            trusted.examined[group] = unchanged[group].all()
 
 
 def _free_components(grounded: Component, budget: Budget) -> Iterator[FreeComponent]:
@@ -117,6 +128,8 @@ def _free_components(grounded: Component, budget: Budget) -> Iterator[FreeCompon
         # Small groups are left to the clusters, unless one of them must give the frame.
         if len(group) <= CLUSTER_NODES // 2 and not (alone and rank < BARREN_SEEDS):
             break
+        if grounded.examined[group[0]]:
+            continue
         covered, barren = trusted.copy(), 0
         for node in group[np.argsort(-network.degrees[group], kind="stable")].tolist():
             if covered[node]:
@@ -185,7 +198,7 @@ def _extend(
         if progress or _draw(components, more):
             progress = True
             continue
-        available = _could_be_fixed(trusted) & ~rivalled
+        available = _could_be_fixed(trusted) & ~rivalled & ~trusted.examined
         # A node with no such neighbour has had its search.
         waiting = mask_of(network.ends[:, available[network.ends].all(axis=0)], network.size)
         for node in _frontier(trusted, waiting):
@@ -203,6 +216,7 @@ def _extend(
             rest = np.flatnonzero(_could_be_fixed(trusted))
             if len(rest) > 1 and is_new(rest) and budget.affords(4 * CLUSTER_WORK):
                 progress = settle(examine_cluster(trusted, rest, thorough=True))
+    trusted.examined = ~trusted.members & ~moved
     return layout if moved.any() else None
 
 

@@ -22,6 +22,8 @@ SEEDS_PER_NEIGHBOURHOOD = 3.0
 SPARSE_LINKS = 30
 # Cliques are thin when on average they have no more than this many nodes beyond d.
 THIN_SURPLUS = 5
+# Up to this many nodes, a plain loop grows the cliques faster than arrays do.
+FEW_NODES = 100
 
 
 def cover_by_cliques(network: Network, finder: CliqueFinder) -> Patches:
@@ -75,12 +77,18 @@ def adjacent(network: Network, first: Ints, second: Ints) -> Mask:
 def _extend(
     network: Network, seeds: Ints, partners: Ints | None, owners: Ints, nodes: Ints, rank: Floats
 ) -> Patches:
-    """Grow all cliques at once, each by its candidates in order of `rank`, which is in [0, 1)."""
+    """Grow each clique by its candidates in order of `rank`, which is in [0, 1)."""
     if partners is not None:
         rank = np.where(nodes == partners[owners], 0, rank)
     # The rank is rounded so that a change of unit cannot reorder equal ranges.
     order = np.argsort(owners * 2**30 + (rank * 2**30).astype(np.int64), kind="stable")
     owners, nodes = owners[order], nodes[order]
+    grow = _grown_in_turn if network.size <= FEW_NODES else _grown_together
+    cliques = grow(network, seeds, owners, nodes)
+    return cliques.where(cliques.sizes > network.dim)
+
+
+def _grown_together(network: Network, seeds: Ints, owners: Ints, nodes: Ints) -> Patches:
     taken_by: list[Ints] = [np.arange(len(seeds))]
     taken = [seeds]
     newest = seeds.copy()
@@ -92,8 +100,18 @@ def _extend(
         fits = adjacent(network, newest[owners], nodes) & ~heads
         owners, nodes = owners[fits], nodes[fits]
     owners = np.concatenate(taken_by)
-    cliques = Patches(np.concatenate(taken)[np.argsort(owners, kind="stable")], np.bincount(owners))
-    return cliques.where(cliques.sizes > network.dim)
+    return Patches(np.concatenate(taken)[np.argsort(owners, kind="stable")], np.bincount(owners))
+
+
+def _grown_in_turn(network: Network, seeds: Ints, owners: Ints, nodes: Ints) -> Patches:
+    """The same, one candidate at a time."""
+    known = network.known_distances
+    cliques, allowed = [[seed] for seed in seeds.tolist()], [-1] * len(seeds)
+    for owner, node in zip(owners.tolist(), nodes.tolist(), strict=True):
+        if allowed[owner] >> node & 1:
+            cliques[owner].append(node)
+            allowed[owner] &= known[node]
+    return Patches.of(cliques)
 
 
 def _relaxed_clique(graph: Mask) -> Floats:

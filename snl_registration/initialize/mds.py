@@ -11,6 +11,7 @@ from snl_registration.initialize.patches import Patches
 from snl_registration.model.network import Network
 from snl_registration.numerics.arrays import Floats, Ints, Mask
 from snl_registration.numerics.geometry import nearest_orthogonal
+from snl_registration.numerics.linear import orthonormal_columns
 
 # Entries in a batch's distance matrices: enough to amortise a call, few enough for the cache.
 BATCH_ENTRIES = 60_000
@@ -67,7 +68,7 @@ def _leading_eigenpairs(matrices: Floats, count: int) -> tuple[Floats, Floats]:
         return np.linalg.eigh(matrices)
     probes = np.random.default_rng(0).standard_normal((size, count))
     spans = matrices @ (matrices @ (matrices @ probes))
-    basis = np.array([np.linalg.qr(span)[0] for span in spans])  # NumPy 1.21 takes no stack
+    basis = np.array([orthonormal_columns(span) for span in spans])
     values, vectors = np.linalg.eigh(basis.swapaxes(1, 2) @ matrices @ basis)
     return values, basis @ vectors
 
@@ -95,7 +96,7 @@ def relax(
     """Lower each patch's stress by majorisation, with the `held` nodes staying where they are."""
     mobility = ~held[:, :, None] / (weights.sum(axis=2, keepdims=True) + 1)
     share = weights / np.maximum(weights.sum(axis=(1, 2), keepdims=True), 1)
-    ones = np.ones((points.shape[1], 1), points.dtype)
+    ones = np.ones((*points.shape[:2], 1), points.dtype)
     for _ in range(sweeps):
         lengths = _lengths(points)
         misfit = distances - lengths
@@ -104,16 +105,17 @@ def relax(
             np.maximum(np.minimum(misfit, limit, out=misfit), -limit, out=misfit)
         misfit *= weights
         misfit /= lengths
-        points = points + mobility * (misfit @ ones * points - misfit @ points)
+        sums = misfit @ np.concatenate([points, ones], axis=2)
+        points = points + mobility * (sums[..., -1:] * points - sums[..., :-1])
     return points
 
 
 def _lengths(points: Floats) -> Floats:
     points = points - points[:, :1]
-    squares = points @ (-2 * points.transpose(0, 2, 1))
-    norms = np.einsum("bki,bki->bk", points, points)
-    squares += norms[:, :, None]
-    squares += norms[:, None, :]
+    norms = np.einsum("bki,bki->bk", points, points)[..., None]
+    ones = np.ones_like(norms)
+    rows = np.concatenate([points, norms, ones], axis=2)
+    squares = rows @ np.concatenate([-2 * points, ones, norms], axis=2).transpose(0, 2, 1).copy()
     lengths: Floats = np.sqrt(np.maximum(squares, 10 * np.finfo(points.dtype).eps, out=squares))
     return lengths
 
@@ -133,7 +135,7 @@ def _distances(
 ) -> tuple[Floats, Floats, bool]:
     """Each patch's distances and their weights, and whether all patches are cliques."""
     width = nodes.shape[1]
-    first, second = np.triu_indices(width, 1)
+    first, second = (np.arange(width)[:, None] < np.arange(width)).nonzero()
     links = np.full((len(nodes), width, width), -1)
     links[:, first, second] = links[:, second, first] = network.link_between(
         nodes[:, first], nodes[:, second]

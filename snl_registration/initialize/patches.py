@@ -51,7 +51,8 @@ class Patches:
     def membership(self, size: int) -> sp.csr_matrix:
         """(patches, nodes): the edges of the paper's correspondence graph Γ."""
         ones = np.ones(len(self.nodes), np.int32)
-        return sp.csr_matrix((ones, self.nodes.copy(), self.starts), (len(self), size))
+        indices = self.nodes.astype(np.int32), self.starts.astype(np.int32)
+        return sp.csr_matrix((ones, *indices), (len(self), size))
 
     def without_repeats(self) -> "Patches":
         """Keeps the first of patches that have the same nodes, known by a 64-bit checksum."""

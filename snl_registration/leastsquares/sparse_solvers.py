@@ -78,7 +78,7 @@ class _Banded:
             raise np.linalg.LinAlgError("the normal equations need more damping")
 
         def solve(right: Floats) -> Floats:
-            step = np.zeros_like(right)
+            step = np.zeros(right.shape)
             found = lapack.dpbtrs(factor, right[order].ravel(), lower=True)[0]
             step[order] = found.reshape(free.shape) * free
             return step

@@ -38,11 +38,14 @@ def determined(network: Network, by_priors: float) -> float:
     known. That misses the motions of the whole, which those priors alone decide.
     """
     priors, linked = network.priors, network.degrees > 0
-    exact = int(np.count_nonzero(~priors.moving & linked))
     free = freedoms(int(np.count_nonzero(priors.anchored & linked)), network.dim)
+    spent = float(np.count_nonzero(~priors.fixed & linked[:, None]) - free)
+    if not len(priors.uncertain):
+        return spent
+    exact = int(np.count_nonzero(~priors.moving & linked))
     coordinates = np.count_nonzero(~priors.fixed[priors.uncertain[linked[priors.uncertain]]])
     whole = (freedoms(exact, network.dim) - free) * (1 - by_priors / max(int(coordinates), 1))
-    return float(np.count_nonzero(~priors.fixed[linked]) - free - by_priors - whole)
+    return spent - by_priors - whole
 
 
 def free_modes(network: Network, positions: Floats) -> Floats:

@@ -82,6 +82,15 @@ class Network:
         return found.reshape(first.shape) - 1
 
     @cached_property
+    def known_distances(self) -> list[int]:
+        """For each node, a bit for every one that it is linked to or is an anchor with."""
+        known = np.outer(self.priors.anchored, self.priors.anchored)
+        first, second = self.ends
+        known[first, second] = known[second, first] = True
+        rows = np.packbits(known, axis=1, bitorder="little")
+        return [int.from_bytes(row.tobytes(), "little") for row in rows]
+
+    @cached_property
     def meshed(self) -> Mask:
         """The sensors that are linked to another. The rest are independent, given the anchors."""
         first, second = self.priors.anchored[self.ends]

@@ -5,6 +5,7 @@ long than short. Costs are negative log-likelihoods, in nats, so they compare as
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -54,17 +55,22 @@ class Loss:
         if not self.long:
             ones = np.ones_like(squares)
             return squares / (2 * self.variances), ones / self.variances, ones
-        widths = np.maximum(self.width**2, LEAST_OUTLIER_WIDTH**2 * self.variances)
+        widths, heights, curvatures = self._shape
         tail = 1 / (widths + squares)
-        bad = np.sqrt(8 / np.pi * widths * self.variances) * tail
-        exponents = squares / (-2 * self.variances)
+        bad, exponents = heights * tail, squares * curvatures
         # The long odds set in over three sigmas, so that the cost has no step at zero.
-        longness = np.minimum(exponents / -4.5, 1) * (residuals > 0)
-        bad *= self.short + (self.long - self.short) * longness
+        longness = np.maximum(exponents, -4.5) * (residuals > 0)
+        bad *= self.short + (self.short - self.long) / 4.5 * longness
         good = np.exp(np.maximum(exponents, -200))
         bad += good
         good /= bad
         return -np.log(bad), good / self.variances + 2 * (1 - good) * tail, good
+
+    @cached_property
+    def _shape(self) -> tuple[Floats, Floats, Floats]:
+        """The outliers' squared widths and heights, and the Gaussians' curvatures."""
+        widths = np.maximum(self.width**2, LEAST_OUTLIER_WIDTH**2 * self.variances)
+        return widths, np.sqrt(8 / np.pi * widths * self.variances), -0.5 / self.variances
 
 
 @dataclass(frozen=True)
@@ -185,9 +191,10 @@ def _learn_shape(
         variances = model.floor**2 + model.proportional**2 * lengths
         own = variances / (variances + added_variance)
         squares = own**2 * squares + (1 - own) * shares * variances
-    shapes = np.vstack([np.ones(len(squares)), KNEES[:, None] ** 2 + lengths])
-    scales = np.maximum(np.einsum("km,m->k", 1 / shapes, squares) / freedom, model.least**2)
-    costs = (np.einsum("km,m->k", np.log(shapes), shares) + freedom * np.log(scales)) / 2
+    shapes = np.ones((1 + len(KNEES), len(squares)))
+    np.add(KNEES[:, None] ** 2, lengths, out=shapes[1:])
+    scales = np.maximum((1 / shapes) @ squares / freedom, model.least**2)
+    costs = (np.log(shapes) @ shares + freedom * np.log(scales)) / 2
     costs[1:] += GROWTH_PRICE * (1 + 4 / freedom)
     best = int(costs.argmin()) if scales[0] > model.least**2 else 0  # no shape shows below that
     sigma = float(np.sqrt(scales[best]))

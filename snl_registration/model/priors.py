@@ -70,6 +70,8 @@ class Priors:
 
     def anchor_covariances(self, nodes: Ints) -> Floats:
         """(k, d, d) for these anchors; zero along exact coordinates."""
+        if not len(self.uncertain):
+            return np.zeros((len(nodes), *self.precision.shape[1:]))
         fixed = self.fixed[nodes]
         held = fixed[:, :, None] * np.eye(fixed.shape[1])
         return np.linalg.inv(self.precision[nodes] + held) - held

@@ -11,27 +11,29 @@ NodeId = int | str
 
 def spans(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """The ranges `start .. start + count` end to end, and which range each index came from."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return np.arange(len(owners)) + (starts - offsets(counts)[:-1])[owners], owners
+    owners = np.arange(len(counts)).repeat(counts)
+    return np.arange(len(owners)) + (starts + counts - counts.cumsum())[owners], owners
 
 
 def offsets(counts: Ints) -> Ints:
     """Where each run begins when runs of these lengths lie end to end, and then the total."""
     result = np.zeros(len(counts) + 1, np.intp)
-    np.cumsum(counts, out=result[1:])
+    np.add.accumulate(counts, dtype=np.intp, out=result[1:])
     return result
 
 
 def run_heads(values: Ints) -> Mask:
     """Marks the first element of each run of equal values."""
-    heads = np.ones(len(values), bool)
+    heads = np.empty(len(values), bool)
+    heads[:1] = True
     np.not_equal(values[1:], values[:-1], out=heads[1:])
     return heads
 
 
 def distinct(values: Ints) -> Ints:
     """The distinct values, sorted. Several times faster than `np.unique` on NumPy 2."""
-    values = np.sort(values, axis=None)
+    values = values.flatten()
+    values.sort()
     return values[run_heads(values)]
 
 
@@ -46,8 +48,8 @@ def ranks_among_equals(values: Ints) -> Ints:
 def sum_rows(owners: Ints, values: Floats, count: int) -> Floats:
     """Sums (k, m) values into (count, k) by the owner of each column."""
     total = np.empty((count, len(values)))
-    for axis, row in enumerate(values):
-        total[:, axis] = np.bincount(owners, row, count)
+    for axis in range(len(values)):
+        total[:, axis] = np.bincount(owners, values[axis], count)
     return total
 
 
@@ -85,15 +87,22 @@ def inverse(matrices: Floats) -> Floats:
 _SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
+def diagonals(matrices: Floats) -> Floats:
+    """(..., d): a view of the diagonals of a stack of matrices, which may be written to."""
+    view: Floats = np.einsum("...ii->...i", matrices)
+    return view
+
+
 def least_eigenpairs(matrices: Floats) -> tuple[Floats, Floats]:
     """The least eigenvalue of each of a stack of symmetric matrices, and its unit vector."""
-    if matrices.shape[-1] != 2 or len(matrices) < 20:
+    if matrices.shape[-1] != 2:
         values, vectors = np.linalg.eigh(matrices)
         return values[:, 0], vectors[..., 0]
     first, cross, second = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
-    angles = np.arctan2(2 * cross, first - second) / 2
-    least = (first + second - np.hypot(2 * cross, first - second)) / 2
-    return least, np.column_stack([-np.sin(angles), np.cos(angles)])
+    twice, gap = 2 * cross, first - second
+    angles = np.arctan2(twice, gap) / 2
+    least = (first + second - np.hypot(twice, gap)) / 2
+    return least, np.array([-np.sin(angles), np.cos(angles)]).T
 
 
 def dot(first: Floats, second: Floats) -> float:
@@ -103,8 +112,9 @@ def dot(first: Floats, second: Floats) -> float:
 
 def median(values: Floats) -> float:
     """The upper median, without the overhead of `np.median`."""
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle])
+    middle, values = len(values) // 2, values.copy()
+    values.partition(middle)
+    return float(values[middle])
 
 
 def mask_of(indices: Ints, size: int) -> Mask:

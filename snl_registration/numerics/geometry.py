@@ -4,8 +4,12 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from snl_registration.numerics.arrays import Floats, Ints, inverse
+
+_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+_NUDGE = 1e-300 * np.eye(2)  # rounds the zero matrix to the identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,12 @@ class Isometry:
 
 def nearest_orthogonal(matrices: Floats) -> Floats:
     """Rounds each of a stack of matrices to O(d). Mirrors are allowed: no determinant is fixed."""
+    if matrices.shape[-2:] == (2, 2):  # the matrix plus or minus its cofactors, scaled
+        cofactors = matrices[..., ::-1, ::-1] * _SIGNS
+        determinants = (matrices * cofactors)[..., :1, :].sum(axis=-1, keepdims=True)
+        sums = matrices + np.where(determinants < 0, -cofactors, cofactors) + _NUDGE
+        scaled: Floats = sums / np.hypot(sums[..., :1, :1], sums[..., :1, 1:])
+        return scaled
     left, _, right = np.linalg.svd(matrices)
     rounded: Floats = left @ right
     return rounded
@@ -46,8 +56,8 @@ def best_isometry(points: Floats, targets: Floats, weights: Floats | None = None
 
 def principal_axes(points: Floats) -> tuple[Floats, Floats]:
     """The points' standard deviation along each axis, thinnest first, and the axes as rows."""
-    centred = points - points.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(points))
+    centred = points - points.sum(axis=0) / len(points)
+    variances, axes, _ = lapack.dsyevd(centred.T @ centred / len(points), lower=True)
     return np.sqrt(np.maximum(variances, 0)), axes.T
 
 
@@ -81,11 +91,11 @@ def rigid_modes(points: Floats) -> Floats:
 
 def spread_out(points: Floats, count: int) -> Ints:
     """Up to `count` rows, each as far as possible from those before it."""
-    gaps = np.linalg.norm(points - points.mean(axis=0), axis=1)
+    gaps = ((points - points.mean(axis=0)) ** 2).sum(axis=1)
     chosen = []
     for index in range(min(count, len(points))):
         chosen.append(int(gaps.argmax()))
-        distances = np.linalg.norm(points - points[chosen[-1]], axis=1)
+        distances = ((points - points[chosen[-1]]) ** 2).sum(axis=1)
         gaps = np.minimum(gaps, distances) if index else distances
         gaps[chosen] = -1
     return np.array(chosen, np.intp)

@@ -10,7 +10,7 @@ from snl_registration.leastsquares.normal_equations import descent, schur
 from snl_registration.model.calibration import PRIOR_SIGMAS
 from snl_registration.model.factors import DELAY, OFFSET, POSITION
 from snl_registration.model.noise import FOLDING_NOISE
-from snl_registration.numerics.arrays import along, dot, sum_rows
+from snl_registration.numerics.arrays import along, dot
 from snl_registration.numerics.linear import Solver
 from snl_registration.optimize.fit import Fit
 
@@ -59,6 +59,9 @@ def _common(fit: Fit, solve: Solver, names: list[str]) -> tuple[str, ...]:
     pull = reduced.vector + reduced.matrix @ now  # as if all were zero
     total = dot(fit.weights, fit.residuals**2) + now @ (pull + reduced.vector)
     spare = fit.noise.redundancy + len(fit.unknowns.shared)
+    most = float(pull @ np.linalg.solve(reduced.matrix, pull))  # that any of them could explain
+    if not any(_significant(most, size, total - most, spare - size) for size in (1, 2)):
+        return ()
     explained: dict[tuple[str, ...], float] = {(): 0.0}
     found = []
     for chosen in (c for size in (1, 2) for c in combinations(names, size)):
@@ -89,12 +92,11 @@ def _delay_sigma(fit: Fit) -> float:
     Each radio is judged with its own position free and its neighbours' known.
     """
     network, count = fit.network, fit.network.size
-    ends, weights = network.ends.ravel(), np.tile(fit.weights, 2)
     coupling = fit.links.gather({POSITION: slice(0, network.dim)}, count, fit.weights).T
-    totals = np.bincount(ends, weights, count)
+    totals = fit.node_sums(fit.weights)
     precisions = totals - along(fit.conditional_covariances, np.arange(count), coupling)
     seen = precisions > 0.05 * totals  # the others' delays only move them
-    pulls = sum_rows(ends, (weights * np.tile(fit.residuals, 2))[None], count)[:, 0]
+    pulls = fit.node_sums(fit.weights * fit.residuals)
     active = DELAY in fit.calibration.values
     if active:
         pulls += precisions * fit.calibration.values[DELAY][:, 0]

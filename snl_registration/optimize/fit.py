@@ -13,7 +13,7 @@ from snl_registration.model.calibration import UNCALIBRATED, Calibration
 from snl_registration.model.factors import DELAY, POSITION
 from snl_registration.model.network import Network
 from snl_registration.model.noise import Loss, NoiseModel
-from snl_registration.numerics.arrays import Floats, Mask, inverse, mask_of
+from snl_registration.numerics.arrays import Floats, Mask, diagonals, inverse, mask_of
 
 # A rival must be this many nats less likely (about 1000 to 1) to count as ruled out.
 MARGIN = 7.0
@@ -150,7 +150,7 @@ class Fit:
         outliers = len(self.costs) * float(np.log1p(self.loss.long + self.loss.short))
         # Outliers bring odds and a width of their own to fit, so they must win by the margin.
         # A calibration variable pays what its test asks.
-        prices = MARGIN * (not self.accepted.all()) + MARGIN / 2 * len(self.calibration.sigmas)
+        prices = MARGIN * (not self.clean) + MARGIN / 2 * len(self.calibration.sigmas)
         prices += 8 * self.noise.typical**2  # its prior: a noise as large as the ranges is absurd
         return self.score + self._log_sigmas + outliers + prices
 
@@ -170,8 +170,15 @@ class Fit:
         return self.good >= 0.5
 
     @cached_property
+    def clean(self) -> bool:
+        """Whether no link is rejected."""
+        return bool(self.accepted.all())
+
+    @cached_property
     def torn(self) -> Mask:
         """Nodes along a tear, where rejected links crowd together as they do along a fold."""
+        if self.clean:
+            return np.zeros(self.network.size, bool)
         rejected = self.network.ends[:, ~self.accepted]
         crowded = self.crowding < TEAR_CHANCE
         return mask_of(rejected[:, crowded[rejected].all(axis=0)], self.network.size)
@@ -183,6 +190,8 @@ class Fit:
         They are far beyond the noise, of a kind that is rare here, and where links are few.
         """
         disputed = self.good < BEYOND_NOISE
+        if self.clean:
+            return disputed
         links = np.flatnonzero(disputed)
         odds = np.where(self.residuals[links] > 0, self.loss.long, self.loss.short)
         fewest = self.network.degrees[self.network.ends[:, links]].min(axis=0, initial=MANY_LINKS)
@@ -193,6 +202,8 @@ class Fit:
     def in_dispute(self) -> Mask:
         """The sensors that have a disputed link, and anchors that many of their links refute."""
         network = self.network
+        if self.clean:
+            return np.zeros(network.size, bool)
         refuted = self.crowding < TEAR_CHANCE
         if refuted.any():
             refuted &= 2 * self.node_sums(self.good) < network.degrees
@@ -203,6 +214,8 @@ class Fit:
     def crowding(self) -> Floats:
         """For each node with several rejected links, the chance of so many; else 1."""
         network = self.network
+        if self.clean:
+            return np.ones(network.size)
         counts = np.bincount(network.ends[:, ~self.accepted].ravel(), minlength=network.size)
         chances, some = np.ones(network.size), np.flatnonzero(counts > 1)
         rate = counts.sum() / max(2 * len(self.good), 1)
@@ -219,5 +232,6 @@ class Fit:
         """(n, d, d): each node's covariance, were its neighbours known exactly."""
         priors = self.network.priors
         blocks = self.information + priors.precision
-        stiffness = np.einsum("nii->n", blocks)[:, None] * (1e-9 + 1e9 * priors.fixed) + 1e-9
-        return inverse(blocks + stiffness[:, :, None] * np.eye(self.network.dim))
+        own = diagonals(blocks)
+        own += own.sum(axis=1, keepdims=True) * np.where(priors.fixed, 1e9, 1e-9) + 1e-9
+        return inverse(blocks)

@@ -1,7 +1,7 @@
 """Every place where a single node could be, given its neighbours. Many nodes are done at once."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations, cycle, islice
 from math import comb
 
@@ -56,7 +56,7 @@ class Spokes:
         return spokes if usable is None else spokes.where(usable[neighbours])
 
     def where(self, kept: Mask) -> "Spokes":
-        slots = np.flatnonzero(kept)
+        slots = kept.nonzero()[0]
         return Spokes(self.nodes, self.owners[slots], self.neighbours[slots], self.links[slots])
 
     def of(self, chosen: Mask) -> "Spokes":
@@ -66,7 +66,7 @@ class Spokes:
             self.nodes[chosen], (np.cumsum(chosen) - 1)[kept.owners], kept.neighbours, kept.links
         )
 
-    @property
+    @cached_property
     def counts(self) -> Ints:
         return np.bincount(self.owners, minlength=len(self.nodes))
 
@@ -157,6 +157,8 @@ def place_the_rest(network: Network, positions: Floats) -> Floats:
     """Give a first position to every node that has none, the best-linked first."""
     positions = positions.copy()
     placed = ~np.isnan(positions[:, 0])
+    if placed.all():
+        return positions
     if not placed.any():
         first = int(network.degrees.argmax())
         positions[first], placed[first] = 0, True

@@ -11,7 +11,7 @@ from snl_registration.leastsquares.sparse_solvers import Factoriser, sparse_solv
 from snl_registration.model.gauge import determined
 from snl_registration.model.network import Network
 from snl_registration.model.noise import NoiseModel, first_guess, learn
-from snl_registration.numerics.arrays import Floats, Mask, mask_of, median
+from snl_registration.numerics.arrays import Floats, Mask, dot, mask_of, median
 from snl_registration.numerics.linear import Solver
 from snl_registration.optimize.calibrating import supported
 from snl_registration.optimize.fit import Fit
@@ -20,8 +20,13 @@ from snl_registration.optimize.residuals import NOISE_SAMPLE, statistics_of
 MOST_STEPS = 60
 # The fit has converged when a step gains fewer nats than this for each node.
 SETTLED = 2e-3
+# A descent that must reach a goal ends when a step covers less than this share of the way there.
+HOPELESS_PACE = 0.005
 # The noise has converged when a step changes its variances by less than this share.
 SETTLED_NOISE = 0.05
+# It is not learnt again until the fit has gained enough to change them so, or until the number of
+# good links has changed by this much.
+SETTLED_LINKS = 0.1
 # The first damping is shared among all nodes, so that it does not hold back the whole network's
 # motion towards uncertain anchors.
 FIRST_DAMPING = 2e-5
@@ -38,18 +43,24 @@ def start_fit(network: Network, positions: Floats, least: float) -> Fit:
 
 
 def refine(
-    fit: Fit, calibrating: Collection[str] = (), *, learning: bool = True, most: int = MOST_STEPS
+    fit: Fit,
+    calibrating: Collection[str] = (),
+    *,
+    learning: bool = True,
+    most: int = MOST_STEPS,
+    goal: float = np.inf,
 ) -> Fit:
     """Descend to a local minimum of the robust cost, `learning` the noise or keeping the loss.
 
-    Of the variables named in `calibrating`, it takes up those that the data support.
+    Of the variables named in `calibrating`, it takes up those that the data support. A cost
+    that stays far above the `goal` is of no interest, and is not worked out to its last nats.
     """
     tried: list[set[str]] = []
     solvers: dict[tuple[str, ...], Factoriser] = {}  # by the local variables
     while True:
         if (local := tuple(fit.unknowns.local)) not in solvers:
             solvers[local] = sparse_solver(fit.factors, fit.unknowns, fit.positions)
-        problem = _Refinement(fit, solvers[local], learning)
+        problem = _Refinement(fit, solvers[local], learning, goal)
         damping = np.full(fit.network.size, FIRST_DAMPING / fit.network.size)
         fit, summary = levenberg_marquardt(problem, fit, damping, most)
         tried.append(set(fit.calibration.sigmas))
@@ -73,9 +84,10 @@ def refine_plainly(network: Network, positions: Floats, least: float) -> Fit:
 class _Refinement:
     """Each node has a damping of its own, or a few floppy ones would freeze a long arm's swing."""
 
-    def __init__(self, fit: Fit, factorise: Factoriser, learning: bool):
+    def __init__(self, fit: Fit, factorise: Factoriser, learning: bool, goal: float):
         self._unknowns, self._learning, self._failures = fit.unknowns, learning, 0
-        self._factorise = factorise
+        self._factorise, self._goal = factorise, goal
+        self._steady: Fit | None = None  # at which the noise was last learnt, if it had settled
         self.solve: Solver = np.zeros_like
 
     def step(self, before: Fit, damping: Floats) -> tuple[Fit, Mask, bool]:
@@ -84,19 +96,23 @@ class _Refinement:
         local, shared = gauss_newton_step(before.factors, self._unknowns, self.solve)
         fit, length = self._line_search(before, local, shared)
         self._failures += length < 1
-        enough = SETTLED * before.network.size
-        settled = before.cost - fit.cost < enough and (
-            length == 1 or self._failures > MOST_FAILURES
-        )
+        gain, size = before.cost - fit.cost, before.network.size
+        enough = max(SETTLED * size, HOPELESS_PACE * (fit.cost - self._goal))
+        settled = gain < enough and (length == 1 or self._failures > MOST_FAILURES)
         settled |= length == 0 and self._local_gain(fit) < enough / 10
-        if self._learning:
+        if self._learning and self._noise_is_stale(fit):
             fit = fit.under(learn(fit.noise, statistics_of(fit, before)))
             change = fit.loss.variances[:NOISE_SAMPLE] / before.loss.variances[:NOISE_SAMPLE]
-            settled &= median(np.abs(np.log(change))) < SETTLED_NOISE
-        # Exact ranges have no noise to judge a step by: go on while digits are being gained.
-        settled &= not 1e-30 < np.mean(fit.residuals**2) < 0.1 * np.mean(before.residuals**2)
-        bent = _bent(before, local) if length < 1 else np.zeros(len(damping), bool)
-        return fit, bent, bool(settled)
+            steady = median(np.abs(np.log(change))) < SETTLED_NOISE
+            self._steady, settled = fit if steady else None, settled and steady
+        bent = _bent(before, local) if length < 1 else np.zeros(size, bool)
+        return fit, bent, bool(settled and not _gains_digits(before, fit))
+
+    def _noise_is_stale(self, fit: Fit) -> bool:
+        if (then := self._steady) is None:
+            return True
+        shrinkage = 2 * (then.cost - fit.cost) / max(fit.noise.redundancy, 1)
+        return bool(shrinkage > SETTLED_NOISE or abs((fit.good - then.good).sum()) > SETTLED_LINKS)
 
     def _line_search(self, fit: Fit, local: Floats, shared: Floats) -> tuple[Fit, float]:
         for length in (1.0, 0.4, 0.1):
@@ -109,6 +125,12 @@ class _Refinement:
         """The nats that the nodes would gain if each moved alone."""
         pull = descent(fit.factors, self._unknowns)[:, : fit.network.dim]
         return float(np.einsum("ni,nij,nj->", pull, fit.conditional_covariances, pull)) / 2
+
+
+def _gains_digits(before: Fit, after: Fit) -> bool:
+    """Exact ranges have no noise to judge a step by, so the descent goes on while this holds."""
+    old, new = (dot(fit.residuals, fit.residuals) for fit in (before, after))
+    return 1e-30 * len(after.residuals) < new < 0.1 * old
 
 
 def _bent(fit: Fit, local: Floats) -> Mask:

@@ -5,14 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from snl_registration.numerics.arrays import Floats, Mask
+from snl_registration.numerics.arrays import Floats, Mask, dot, mask_of
 from snl_registration.optimize.fit import WORTH_MOVING, Fit
 from snl_registration.optimize.lateration import Spokes, laterate
+from snl_registration.optimize.lifting import lift_and_squeeze
 from snl_registration.optimize.refinement import refine
 from snl_registration.optimize.residuals import NOISE_SAMPLE
+from snl_registration.optimize.search import SMALL_NETWORK
 from snl_registration.optimize.strained_anchors import ANCHOR_PRICE, without_strained_anchor
 
 MOST_ROUNDS = 6
+# A small fold lies within this many hops of the links that it tears.
+FOLD_HOPS = 4
 # When no more than this share of the nodes has moved, only their surroundings are refitted.
 FEW_MOVED = 0.002
 # A node with this many good links beyond d is not in the wrong place by itself.
@@ -28,6 +32,8 @@ def polish(fit: Fit, calibrating: Collection[str], doubt_anchors: bool) -> Fit:
         noise = replace(fit.noise, long=0.3, short=0.02, width=0.0).scaled(1 / 3)
         strict = refine(fit.using({}).under(noise), learning=False)
         fit = min(fit, refine(strict, calibrating), key=lambda fit: fit.restricted_cost)
+    if opened := _opened(fit):
+        fit = _refine_after(fit, opened, calibrating)
     for _ in range(MOST_ROUNDS):
         if repaired := _repaired(fit, doubt_anchors):
             fit = _refine_after(fit, repaired, calibrating)
@@ -36,6 +42,26 @@ def polish(fit: Fit, calibrating: Collection[str], doubt_anchors: bool) -> Fit:
         else:
             break
     return fit
+
+
+def _opened(fit: Fit) -> Fit | None:
+    """The fit with the small folds around its disputed links swung open, if that is better."""
+    network = fit.calibrated.network
+    if network.size <= SMALL_NETWORK or not fit.disputed.any():
+        return None
+    torn = mask_of(network.ends[:, fit.disputed], network.size) & network.meshed
+    if not torn.any():
+        return None
+    part, nodes, links = network.region(torn, FOLD_HOPS, fit.positions)
+    before = Fit.of(part, fit.positions[nodes], fit.noise, fit.loss.take(links))
+    after = refine(before.moved(lift_and_squeeze(before)), learning=False)
+    positions = fit.positions.copy()
+    gains = before.node_sums(before.costs - after.costs) / 2
+    for group in part.groups(np.flatnonzero(part.priors.moving)):
+        if gains[group].sum() > WORTH_MOVING:
+            positions[nodes[group]] = after.positions[group]
+    opened = fit.moved(positions)
+    return opened if opened.score < fit.score - WORTH_MOVING else None
 
 
 def _refine_after(fit: Fit, repaired: Fit, calibrating: Collection[str]) -> Fit:
@@ -56,9 +82,11 @@ def _hides_outliers(fit: Fit) -> bool:
     errors = (fit.residuals[some] / np.sqrt(fit.loss.variances[some]))[fit.accepted[some]]
     if len(errors) < 8 or fit.noise.typical <= 2 * fit.noise.least:
         return False
-    errors = (errors - errors.mean()) / (errors.std() + 1e-300)
-    squares, chance = errors * errors, 3 / np.sqrt(len(errors))
-    skew, excess = np.mean(squares * errors), np.mean(squares * squares) - 3
+    count = len(errors)
+    errors -= errors.sum() / count
+    errors /= np.sqrt(dot(errors, errors) / count) + 1e-300
+    squares, chance = errors * errors, 3 / np.sqrt(count)
+    skew, excess = dot(squares, errors) / count, dot(squares, squares) / count - 3
     return bool(skew > 0.3 + chance or excess > 2 + 2 * chance)
 
 

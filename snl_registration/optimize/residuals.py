@@ -18,13 +18,16 @@ def statistics_of(fit: Fit, linearised: Fit) -> ResidualStatistics:
     The shares come from each end's own links alone, and are scaled to the total.
     """
     network, priors = fit.network, fit.network.priors
-    sample = network.checking[:: -(-len(network.checking) // NOISE_SAMPLE)]
+    stride = slice(None, None, -(-len(network.checking) // NOISE_SAMPLE))
+    sample = stride if len(network.checking) == len(fit.good) else network.checking[stride]
     covariances, good = linearised.conditional_covariances, fit.good[sample]
     gradients, weights = linearised.gradients[:, sample], linearised.weights[sample]
     own = [weights * along(covariances, end[sample], gradients) for end in network.ends]
     shares = good / sum((1 / np.maximum(1 - part, 1e-6) for part in own), -1.0)
-    uncertain = priors.uncertain[network.degrees[priors.uncertain] > 0]
-    by_priors = float(np.vdot(covariances[uncertain], priors.precision[uncertain]))
+    by_priors = 0.0
+    if len(priors.uncertain):
+        uncertain = priors.uncertain[network.degrees[priors.uncertain] > 0]
+        by_priors = float(np.vdot(covariances[uncertain], priors.precision[uncertain]))
     spent = determined(network, by_priors) + _spent_on_calibration(linearised)
     redundancy = float(fit.good[network.checking].sum()) - spent
     total = max(redundancy, 0) * len(shares) / len(network.checking)

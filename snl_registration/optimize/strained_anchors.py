@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from snl_registration.model.noise import FOLDING_NOISE
-from snl_registration.numerics.arrays import Ints
+from snl_registration.numerics.arrays import Ints, inverse
 from snl_registration.optimize.fit import MARGIN, Fit
 from snl_registration.optimize.refinement import refine
 
@@ -37,7 +37,7 @@ def _strained(fit: Fit) -> Ints:
     pulls = fit.pulls[anchors]
     information = fit.information[anchors]
     ridge = 1e-9 * np.einsum("nii->n", information)[:, None, None] + 1e-30
-    give = np.linalg.inv(information + ridge * np.eye(network.dim))
+    give = inverse(information + ridge * np.eye(network.dim))
     give += network.priors.anchor_covariances(anchors)
     strains = np.einsum("ni,nij,nj->n", pulls, give, pulls)
     # A learnt noise keeps the squared residuals near `spare`, however wrong the anchor is.

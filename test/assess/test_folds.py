@@ -137,3 +137,61 @@ def test_a_whole_layout_that_fits_as_well_withholds_the_nodes_that_it_moves():
     everyone, folded = Assessment(~anchored, True, anchored), folded_fit(context, truth).positions
     assert without_rivalled(everyone, fit, np.array([2 * folded])).sure.sum() == 38
     assert without_rivalled(everyone, fit, np.array([folded])).sure.sum() == 38 - 9
+
+
+def test_a_fit_opens_a_small_fold_with_no_further_start(monkeypatch):
+    context, truth = context_of(flap(0, [(0, 20)]))
+    folded = folded_fit(context, truth)
+    assert np.abs(context.polish(folded).positions - truth).max() < 0.1
+    monkeypatch.setattr("snl_registration.optimize.repair._opened", lambda fit: None)
+    assert np.abs(context.polish(folded).positions - truth).max() > 1
+
+
+def test_a_hinge_that_only_eases_in_its_refit_is_no_better_layout():
+    context, truth = context_of(flap(0, [(0, 20), (1, 21), (2, 22)]))
+    fit = context.fit_from(truth)
+    strained = fit.moved(fit.positions + 3 * fit.noise.typical * (np.arange(42) < 9)[:, None])
+    assert strained.cost > fit.cost + 14
+    trusted = Component(strained, grounded=True)
+    trusted.add(np.arange(9, 42), np.zeros((33, 2, 2)))
+    verdict = examine_hinge(trusted, np.arange(12), np.zeros((12, 2, 2)), context.budget)
+    assert verdict.better is None
+    assert verdict.covariances is not None
+
+
+def test_a_long_arm_is_also_refitted_from_a_swing_about_its_neck(monkeypatch):
+    """It turns on anchor 40, and fits as well with node 0 across the line of the anchors."""
+    arm = np.c_[np.arange(40) % 2 * 0.8 + 0.2, 1 + np.arange(40) // 2 * 0.5]
+    truth = np.vstack([arm, [(0, 0), (0, 0.2), (0, 0.4), (5, -5)]])
+    pairs = [(a, b) for a, b in all_pairs(range(40)) if b - a < 6]
+    pairs += [(node, 40) for node in range(4)] + [(0, 41), (0, 42)]
+    context, points = context_of(measured(truth, 40, pairs, 0.001))
+    trusted = Component(context.fit_from(points), grounded=True)
+    trusted.add(np.arange(40, 44), np.zeros((4, 2, 2)))
+    component = trusted, np.arange(41), np.zeros((41, 2, 2)), context.budget
+    monkeypatch.setattr("snl_registration.assess.hinges._other_poses", lambda *_: iter(()))
+    assert examine_hinge(*component).covariances is None
+    monkeypatch.setattr("snl_registration.assess.hinges.LEVER", np.inf)
+    assert examine_hinge(*component).covariances is not None
+
+
+def test_a_later_assessment_examines_only_the_groups_that_have_changed():
+    context, truth = context_of(flap(0, []))
+    fit = context.fit_from(truth)
+    earlier = context.assess(fit)
+    left = context.budget.left
+    assert (context.assess(fit, earlier).sure == earlier.sure).all()
+    assert context.budget.left == left
+    flipped = fit.positions.copy()
+    flipped[:9] = folded_fit(context, truth).positions[:9]
+    assert context.assess(fit.moved(flipped), earlier).sure.sum() == earlier.sure.sum()
+    assert context.budget.left < left
+
+
+def test_a_layout_that_takes_outliers_for_noise_must_beat_its_quieter_rivals(monkeypatch):
+    net = simulate(49, 10, 4, 50, size=100, noise=0.1, blocked=0.1)
+    solution = solve(net)
+    assert far_off(solution, net) == 0
+    assert having(solution, "localized").any()
+    monkeypatch.setattr("snl_registration.assess.rivals.QUIETER", 0)
+    assert far_off(solve(net), net) > 0

@@ -60,3 +60,12 @@ def test_neighbourhoods_are_connected_and_cover_the_sensors():
     assert cover.sizes.max() == 25
     assert all(nx.is_connected(graph.subgraph(cover[k].tolist())) for k in range(len(cover)))
     assert set(range(150)) <= set(cover.nodes.tolist())
+
+
+def test_cliques_grown_in_turn_are_those_grown_together(monkeypatch):
+    network, _ = problem_of(simulate(3, 70, 20, 0.35))
+    in_turn = cover_by_cliques(network, FINDERS["greedy"])
+    monkeypatch.setattr("snl_registration.initialize.cliques.FEW_NODES", 0)
+    together = cover_by_cliques(network, FINDERS["greedy"])
+    assert in_turn.sizes.tolist() == together.sizes.tolist()
+    assert in_turn.nodes.tolist() == together.nodes.tolist()

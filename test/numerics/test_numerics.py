@@ -35,3 +35,13 @@ def test_blas_is_on_one_thread_until_the_last_solve_ends():
         assert {pool.size() for pool in pools()} == {1}
         second.__exit__(None, None, None)
         assert {pool.size() for pool in pools()} == {2}
+
+
+def test_the_formula_for_the_nearest_orthogonal_matrix_in_the_plane_agrees_with_the_svd():
+    matrices = np.random.default_rng(0).normal(size=(50, 2, 2))
+    left, _, right = np.linalg.svd(matrices)
+    assert np.allclose(nearest_orthogonal(matrices), left @ right)
+    for singular in (np.zeros((2, 2)), np.outer([1.0, 2.0], [3.0, -1.0])):
+        rounded = nearest_orthogonal(singular)
+        assert np.allclose(rounded @ rounded.T, np.eye(2))
+        assert np.vdot(rounded, singular) == pytest.approx(np.linalg.norm(singular))

@@ -4,6 +4,7 @@ from scipy.optimize import least_squares
 
 from snl_registration.model.factors import OFFSET
 from snl_registration.model.noise import NoiseModel
+from snl_registration.optimize import refinement
 from snl_registration.optimize.fit import Fit
 from snl_registration.optimize.refinement import refine, refine_plainly
 from snl_registration.optimize.uncertainty import covariances
@@ -54,3 +55,22 @@ def test_covariances_are_the_blocks_of_the_dense_inverse(
     expected = np.einsum("ninj->nij", inverse)
     assert np.allclose(found[:220], expected, rtol=1e-4, atol=1e-5 * expected.mean())
     assert not found[220:].any()
+
+
+def test_a_noise_that_has_settled_is_not_learnt_again(monkeypatch):
+    network, truth = problem_of(simulate(0, 40, 8, 0.63, proportional=0.1))
+    start, lessons, learn = refinement.start_fit(network, truth, 1e-9), [], refinement.learn
+    monkeypatch.setattr(refinement, "learn", lambda *both: lessons.append(1) or learn(*both))
+    fit = refine(start)
+    assert len(lessons) < fit.summary.steps
+    assert refine(fit).noise.typical == pytest.approx(fit.noise.typical, rel=0.025)
+
+
+def test_a_descent_ends_early_only_if_it_stays_far_above_its_goal():
+    network, truth = problem_of(simulate(0, 40, 8, 0.3, noise=0.002))
+    noise, moving = NoiseModel(0.01, long=0, short=0), network.priors.moving[:, None]
+    folded = Fit.of(network, np.where(moving, np.abs(truth), truth), noise)
+    whole, hasty = (refine(folded, learning=False, goal=goal) for goal in (np.inf, 0))
+    assert hasty.summary.steps < whole.summary.steps
+    within_reach = refine(folded, learning=False, goal=whole.cost + 7)
+    assert within_reach.cost < 1.05 * whole.cost

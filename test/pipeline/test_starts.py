@@ -18,7 +18,7 @@ def misplaced(solution, net):
 
 
 def test_a_network_folds_without_admms_iterations(monkeypatch):
-    net = simulate(19, 120, 4, 0.14, proportional=0.05, shape="ring")
+    net = simulate(11, 200, 6, 0.12, proportional=0.02)
     solution = solve(net)
     assert solution.certificate.iterations > 0
     assert misplaced(solution, net) == far_off(solution, net) == 0
@@ -40,7 +40,7 @@ def test_the_certificate_counts_the_steps_that_ran(monkeypatch):
 
 
 def test_a_fold_stays_without_the_lift_into_another_dimension(monkeypatch):
-    net = simulate(7, 150, 8, 0.12, proportional=0.03, shape="letters")
+    net = simulate(30, 120, 4, 0.14, proportional=0.02, shape="ring")
     assert misplaced(solve(net), net) == 0
     monkeypatch.setattr("snl_registration.restarts.lift_and_squeeze", lambda fit: fit.positions)
     assert misplaced(solve(net), net) > 0
@@ -92,3 +92,12 @@ def test_one_link_that_reads_far_too_short_has_the_whole_network_solved_again(mo
     monkeypatch.setattr(restarts, "_best_start", noted)
     assert far_off(solve(net), net) == 0
     assert max(sizes) > 400
+
+
+def test_admm_does_not_run_where_a_factorisation_is_beyond_its_budget(monkeypatch):
+    net = simulate(11, 200, 6, 0.12, proportional=0.02)
+    monkeypatch.setattr("snl_registration.initialize.registration.ADMM_WORK", 0)
+    monkeypatch.setattr("snl_registration.initialize.registration.ADMM_WORK_PER_LINK", 1)
+    monkeypatch.setattr(admm, "solve_factored", pytest.fail)
+    certificate = solve(net).certificate
+    assert (certificate.certified, certificate.iterations, certificate.gap) == (False, 0, 1)
