@@ -191,9 +191,9 @@ def _judge(
     part = part.with_priors(part.priors.pinned(rim, fit.positions[nodes]))
     before = Fit.of(part, fit.positions[nodes], fit.noise, fit.loss.take(links))
     present = refine(before, learning=False)
-    # A gain without a move is only the relief from the links that this part leaves out.
+    # A part eases when the links that it leaves out let go. Only a distinct pose shows a stall.
     shifted = np.abs(present.positions - before.positions).max() > STAYED
-    if shifted and present.score < before.score - MARGIN:  # the fit had stalled short of this pose
+    if shifted and present.score < before.score - MARGIN and not _covers(present, before):
         return Verdict(nodes, better=present.positions)
     moving = mask_of(own, network.size)[nodes, None] & ~part.priors.fixed
     verdict = None

@@ -195,3 +195,10 @@ def test_a_layout_that_takes_outliers_for_noise_must_beat_its_quieter_rivals(mon
     assert having(solution, "localized").any()
     monkeypatch.setattr("snl_registration.assess.rivals.QUIETER", 0)
     assert far_off(solve(net), net) > 0
+
+
+def test_a_noisy_component_is_not_withheld_for_easing_without_its_doubtful_neighbours():
+    net = simulate(1, 300, 8, 0.122, proportional=0.1)
+    solution = solve(net)
+    assert having(solution, "localized").sum() > 200
+    assert far_off(solution, net) == 0
