@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import softmax
 
 from snl_registration.model.factors import DELAY, OFFSET, SCALE
 from snl_registration.model.moving_factors import BIAS, DRIFT, DROP, WANDER
@@ -16,7 +17,7 @@ from snl_registration.numerics.arrays import Floats, Ints, median
 from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, Belief, Group
 
 LEVELS = 12
-# The width in use is one that the true width is below with this probability.
+# A cautious width is one that the true width is below with this probability.
 QUANTILE = 0.75
 # A fading error shows itself anew each time it has faded. This many showings are remembered.
 SHOWINGS = 20.0
@@ -44,10 +45,19 @@ class Widths:
         )
 
     def chosen(self, evidence: Floats) -> float:
-        """The variance to use, given each level's log-likelihood."""
-        scores = evidence + self._log_chances
-        odds = np.cumsum(np.exp(scores - scores.max()))
-        return float(self.variances[np.searchsorted(odds, QUANTILE * odds[-1])])
+        """A variance that is likely wide enough, given each level's log-likelihood."""
+        return float(self.variances[np.searchsorted(np.cumsum(self._chances(evidence)), QUANTILE)])
+
+    def averaged(self, evidence: Floats, freedoms: Floats) -> float:
+        """The variance that follows the data as far as all levels do on average.
+
+        `freedoms` are each level's effective number of unknowns.
+        """
+        wanted = np.log(self._chances(evidence) @ freedoms)
+        return float(np.exp(np.interp(wanted, np.log(freedoms), np.log(self.variances))))
+
+    def _chances(self, evidence: Floats) -> Floats:
+        return np.asarray(softmax(evidence + self._log_chances))
 
 
 # By variable and column, in metres and radians.
@@ -61,6 +71,8 @@ WIDTHS = {
     (DRIFT, 1): Widths(1e-5, 0.003, 0.02, 0.4),
     (DRIFT, 2): Widths(1e-4, 0.03, 0.2, 0.4),
 }
+# These get a cautious width, since the offset explains much of the same, and would starve them.
+CAUTIOUS = (DELAY, DROP)
 # A lasting error beyond this many metres, and beyond the noise, is no multipath but a fault.
 MULTIPATH = 0.12
 # A delay stands out beyond this many median deviations, and then has this sigma in metres.
@@ -95,7 +107,10 @@ class Hyperpriors:
                 now, evidence = evidence, evidence + self._earlier
                 self._earlier = self._earlier * np.exp(-faded / SHOWINGS) + min(faded, 1) * now / 2
                 evidence = np.where(widths.variances > max(MULTIPATH**2, noise), -np.inf, evidence)
-            self._variances[name, column] = widths.chosen(evidence)
+            freedoms = np.sum([sample.freedoms(widths.variances) for sample in seen], axis=0)
+            self._variances[name, column] = (
+                widths.chosen(evidence) if name in CAUTIOUS else widths.averaged(evidence, freedoms)
+            )
             for sample in seen:
                 sample.reweight(self._variances[name, column])
 
@@ -137,6 +152,11 @@ class Sample:
         fits = (self._means / self._shares) ** 2 / self._prior * ratios / spreads
         evidence: Floats = np.sum(fits - np.log(spreads), axis=1) / 2
         return evidence
+
+    def freedoms(self, variances: Floats) -> Floats:
+        """For each prior, how many of the entries the data would determine."""
+        gains = (1 / self._shares - 1 + 1e-9) * variances[:, None] / self._prior
+        return np.asarray(np.sum(gains / (1 + gains), axis=1))
 
     def reweight(self, variance: float) -> None:
         if variance == self._prior:
