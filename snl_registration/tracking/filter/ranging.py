@@ -12,11 +12,8 @@ from snl_registration.tracking.filter.motion import SPEEDING
 from snl_registration.tracking.world import Ranges, World
 
 MOST_PASSES = 4
-# Up to this many links have a bias of their own in the belief. With more, it counts as noise.
+# Up to this many links have a bias of their own in the belief. With more, it is only noise.
 BIASED_LINKS = 128
-# The share of a bias's variance that is new in each reading. Without it, a filter on smooth radios
-# takes its own linearisation for knowledge of their biases.
-FLEETING = 0.1
 FREED_SHARE = 0.15
 # A new receiver may be this many metres off, whatever it states, until ranges have checked it.
 UNCHECKED_FIX = 1.5
@@ -30,11 +27,9 @@ def correct_by_ranges(world: World, ranges: Ranges, links: Ints) -> None:
     _add_errors(world, ranges.ends, links)
     factor = range_factor(world, ranges, table.row[links])
     white = world.variances(ranges.sigmas)
-    noises = (
-        white
-        + _model_errors(world, factor)
-        + world.lasting_variance * np.where(table.row[links] == 0, 1, FLEETING)
-    )
+    # A bias also changes faster than its model says. Without this share of it in each reading, a
+    # filter on smooth radios would explain those changes by its calibration.
+    noises = white + _model_errors(world, factor) + world.lasting_variance
     history = table.bad[links], table.miss[links]
 
     linear = factor.linearize(belief.values())
