@@ -50,7 +50,8 @@ _ANSWERS = np.array([[1, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0.75, 0.15], [0, 0, 0, 0
 RESTLESSNESS = 0.08
 PACE_SECONDS = 40.0
 # A velocity is forgotten in the time in which the body's agility would make up this many times
-# its squared speed, and in no fewer than these seconds. So a slow body is not thought to run on.
+# its squared speed, present or mean, and in no fewer than these seconds. So a slow body is not
+# thought to run on.
 STEADY, LEAST_STEADINESS = 6.0, 1.5
 
 FIRST_SPEED = 2.0  # m/s and rad/s: the doubt about a new body's velocity and spin
@@ -78,9 +79,13 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
     transitions, noises = np.tile(np.eye(WIDTH), (count, 1, 1)), np.zeros((count, WIDTH, WIDTH))
     nodes.move = moves = _follow_odometry(world, elapsed)
     coasting = np.flatnonzero(nodes.tracked & ~nodes.driven)
-    steadiness = STEADY * nodes.pace[coasting, 0] ** 2 / nodes.agility[coasting, SPEEDING]
+    speeds = np.maximum(nodes.pace[coasting, 0], np.linalg.norm(belief[VELOCITY][coasting], axis=1))
+    steadiness, variances = (
+        STEADY * speeds**2 / nodes.agility[coasting, SPEEDING],
+        belief.variances(),
+    )
     # A vague track shows its speed too poorly to call it low.
-    vagueness = belief.variances()[coasting, _P].sum(axis=1) / (2 * world.noise.variance)
+    vagueness = variances[coasting, _P].sum(axis=1) / (2 * world.noise.variance)
     steadiness = np.maximum(steadiness, LEAST_STEADINESS * np.clip(vagueness, 1, 100) ** 3)
     lost = -np.expm1(-elapsed / steadiness)
     for value, rate in zip(range(_P.start, _P.stop), range(_V.start, _V.stop), strict=True):
@@ -98,9 +103,7 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
     fading[:, COLUMNS[WANDER]] = elapsed / WANDER_SECONDS
     biased, steps = world.links.row > 0, np.linalg.norm(belief[POSITION] - before, axis=1)
     # A standing node's estimate jitters, so only motion beyond its own doubt renews a bias.
-    steps = np.maximum(
-        steps - elapsed * np.sqrt(belief.variances()[:, _V].sum(axis=1)) * ~nodes.driven, 0
-    )
+    steps = np.maximum(steps - elapsed * np.sqrt(variances[:, _V].sum(axis=1)) * ~nodes.driven, 0)
     turns = np.where(nodes.headed, np.abs(belief[SPIN][:, 0]), nodes.pace[:, 0]) * elapsed
     steps = steps / BIAS_METRES + turns * nodes.mounted / BIAS_RADIANS
     nodes.worn += steps
