@@ -1,5 +1,6 @@
 """The localizer's two counterparts: a fleet that talks, and a listener that knows the truth."""
 
+import gc
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ def ros_node(name):
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     node, executor = rclpy.create_node(name), SingleThreadedExecutor()
     executor.add_node(node)
+    gc.freeze()  # or this process's own pauses would be measured
 
     def spin(seconds, talker=None):
         end = time.monotonic() + seconds

@@ -1,5 +1,6 @@
 """Starts and stops a node as a program."""
 
+import gc
 import signal
 import sys
 import threading
@@ -37,6 +38,7 @@ def run(make_node: Callable[[Sequence[str]], Node], args: Sequence[str] | None =
         return 2  # with no shutdown, in which Kilted would destroy the half-made node
     executor = SingleThreadedExecutor()
     executor.add_node(node)
+    gc.freeze()  # a full collection would walk all the libraries' objects, for most of a cycle
     try:
         while not stop.is_set():
             executor.spin_once(timeout_sec=STOP_CHECK)
