@@ -45,6 +45,10 @@ class Mounts:
     lags: Floats  # (m,) seconds to go back by the body's velocity and spin
     arms: Floats | None = None  # (m, 3) from the body's origin, in its level frame
 
+    def take(self, chosen: Ints | slice) -> "Mounts":
+        arms = None if self.arms is None else self.arms[chosen]
+        return Mounts(self.bodies[chosen], self.lags[chosen], arms)
+
     def points(self, values: Values) -> Floats:
         points = values[POSITION][self.bodies] - self.lags[:, None] * values[VELOCITY][self.bodies]
         if self.arms is None:

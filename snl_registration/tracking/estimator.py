@@ -24,7 +24,7 @@ from snl_registration.tracking.start.placing import (
 from snl_registration.tracking.start.snapshot import Review, review
 from snl_registration.tracking.start.watchdog import Watchdog, newest_readings
 from snl_registration.tracking.tables import NEVER
-from snl_registration.tracking.world import Position, Ranges, World
+from snl_registration.tracking.world import Heard, Position, Ranges, World
 
 MOST_PER_LINK = 32  # readings in one step; more would add nothing, since their errors last
 RELEARNING = 0.9  # s between looks at the priors' widths, once the start has settled
@@ -40,7 +40,7 @@ class Estimator:
         self.watchdog, self.acquisition = Watchdog(), Acquisition()
         self._held = self._relearnt = self._regrouped = self._started = NEVER
         self._faded = 0.0
-        self.listener: Callable[[World, Ranges, Sequence[Position]], None] | None = None
+        self.listener: Callable[[World, Heard, Sequence[Position]], None] | None = None
 
     def step(self, now: float, ranges: Ranges, fixes: Sequence[Position]) -> None:
         """Moves on to `now`, and takes in the readings from since the last step."""
@@ -53,23 +53,24 @@ class Estimator:
         self._end_doubtful_tracks()
         self._start_tracks(ranges.take(typical), links[typical], fixes)
 
+        heard = world.heard(ranges, links)
         mean, variances = world.belief.mean.copy(), world.belief.variances()
         if usable := [fix for fix in fixes if nodes.tracked[nodes.body[fix.row]]]:
             correct_by_fixes(world, usable)
         if len(known := np.flatnonzero(nodes.tracked[nodes.body[ranges.ends]].all(axis=0))):
-            correct_by_ranges(world, ranges.take(known), links[known])
+            correct_by_ranges(world, heard.take(known))
         learn_agility(world, mean, variances, gained, elapsed)
         self._relearn(faded)
         settle_headings(world)
         if len(lost := contradicted(world)):
             drop(world, lost, contradicted=True)
         hold_frame(world)
-        if len(world.belief.groups) > 1 and now - self._held >= HOLDING:
+        if len(world.belief.groups) > 1 and not world.frame and now - self._held >= HOLDING:
             hold_groups(world, newest_readings(world), now - self._held)
             self._held = now
-        self._remember()
         if self.listener:
-            self.listener(world, ranges, fixes)
+            self.listener(world, heard, fixes)
+        self._remember()
 
     def adopt(self, result: Review) -> bool:
         """Takes a review that was run elsewhere. Returns whether any track has changed."""

@@ -75,6 +75,7 @@ class Odometry:
         self._last: list[float] = []  # the newest row
         self._messages = 0  # since it began
         self._guessed = False  # the newest step had to be
+        self._carried = False  # the spare row is up to date
 
     def add(self, stamp: float, position: Sequence[float], orientation: Sequence[float]) -> str:
         """Takes a message, and returns what was wrong with it, if anything."""
@@ -127,7 +128,7 @@ class Odometry:
             kept = self._path[max(int(old) - 1, 0) : self._count]
             self._path, self._count = np.pad(kept, ((0, len(kept) + 64), (0, 0))), len(kept)
         self._path[self._count] = self._last = row
-        self._count, self._messages = self._count + 1, self._messages + 1
+        self._count, self._messages, self._carried = self._count + 1, self._messages + 1, False
 
     def is_fresh(self, now: float) -> bool:
         patience = max(SILENCE, 3 * self._period) if self._period else 2.0
@@ -139,17 +140,19 @@ class Odometry:
 
     def at(self, stamps: Floats) -> Floats:
         """(m, columns) poses: interpolated, and beyond the newest carried on at its velocity."""
-        path, last, (forward, left, up, turn) = (
-            self._path[: self._count + 1],
-            self._last,
-            self.twist,
-        )
+        path = self._path[: self._count + 1]
+        if not self._carried:
+            self._carry_on()
+        earlier = path[1:-1, 0].searchsorted(stamps)
+        before = path[earlier]
+        ways = path[earlier + 1] - before
+        shares = np.minimum(np.maximum((stamps - before[:, 0]) / ways[:, 0], 0), 1)
+        return (before + shares[:, None] * ways)[:, 1:]
+
+    def _carry_on(self) -> None:
+        """Fills the spare row with where the newest velocity leads."""
+        last, (forward, left, up, turn), self._carried = self._last, self.twist, True
         cos, sin = math.cos(last[1 + YAW]), math.sin(last[1 + YAW])
         rates = [1, cos * forward - sin * left, sin * forward + cos * left, up, turn, 0, 0]
         rates += [math.hypot(forward, left, up), abs(turn), 0, 0]
-        path[-1] = [value + 10 * rate for value, rate in zip(last, rates, strict=True)]
-        earlier = path[1:-1, 0].searchsorted(stamps)
-        before, after = path[earlier], path[earlier + 1]
-        shares = (stamps - before[:, 0]) / (after[:, 0] - before[:, 0])
-        shares = np.minimum(np.maximum(shares, 0), 1)
-        return (before + shares[:, None] * (after - before))[:, 1:]
+        self._path[self._count] = [v + 10 * rate for v, rate in zip(last, rates, strict=True)]

@@ -31,6 +31,18 @@ class Ranges(NamedTuple):
         return Ranges(self.ends[:, chosen], *(column[chosen] for column in self[1:]))
 
 
+class Heard(NamedTuple):
+    """A step's ranges, with their rows in the table of links and the mounts of their two ends."""
+
+    ranges: Ranges
+    links: Ints
+    mounts: tuple[Mounts, Mounts]
+
+    def take(self, chosen: Ints) -> "Heard":
+        first, second = (end.take(chosen) for end in self.mounts)
+        return Heard(self.ranges.take(chosen), self.links[chosen], (first, second))
+
+
 class Position(NamedTuple):
     """A fix in the map's frame, or a surveyed place."""
 
@@ -163,15 +175,9 @@ class World:
             lags[own] = 0
         return Mounts(bodies, lags, arms)
 
-    def ends(self, ranges: Ranges) -> tuple[Mounts, Mounts]:
-        """The `mounts` of both ends."""
-        both = self.mounts(ranges.ends.ravel(), np.tile(ranges.stamps, 2))
-        halves = slice(len(ranges.stamps)), slice(len(ranges.stamps), None)
-        first, second = (
-            Mounts(both.bodies[own], both.lags[own], None if both.arms is None else both.arms[own])
-            for own in halves
-        )
-        return first, second
+    def heard(self, ranges: Ranges, links: Ints) -> Heard:
+        both, count = self.mounts(ranges.ends.ravel(), np.tile(ranges.stamps, 2)), len(links)
+        return Heard(ranges, links, (both.take(slice(count)), both.take(slice(count, None))))
 
     def vertical(self, bodies: Ints) -> tuple[Mask, Floats]:
         """For (2, m) bodies: whether their difference in z counts, and which end has a drop."""

@@ -65,7 +65,8 @@ class Numbers:
 
     def plain(self, cell: str, line: int) -> float | None:
         """A number with no unit."""
-        if self._points_settled and cell.replace(".", "", 1).isdecimal():  # most, in a long log
+        digits = cell.removeprefix("-").replace(".", "", 1)
+        if self._points_settled and digits.isdecimal():  # most, in a long log
             return float(cell)
         text = _tidy(cell)
         return None if text in _MISSING else self._parse(text, line)

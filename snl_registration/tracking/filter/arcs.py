@@ -34,6 +34,7 @@ def turn_ellipses(world: World, bodies: Ints, earlier: Floats) -> None:
     turns /= np.maximum(np.bincount(ends, minlength=count), 1)[:, None]
     turns[:, :2] *= ~world.nodes.level[:, None]
     transitions = np.tile(np.eye(WIDTH), (count, 1, 1))
+    rotations = Rotation.from_rotvec(turns).as_matrix()
     for name in (POSITION, VELOCITY):
-        transitions[:, COLUMNS[name], COLUMNS[name]] = Rotation.from_rotvec(turns).as_matrix()
+        transitions[:, COLUMNS[name], COLUMNS[name]] = rotations
     belief.propagate(transitions, np.zeros(transitions.shape))

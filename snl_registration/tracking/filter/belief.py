@@ -5,7 +5,7 @@ covariance is exact. A small fleet is one group; a large one has many, so that c
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -22,7 +22,7 @@ from snl_registration.model.moving_factors import (
     VELOCITY,
     WANDER,
 )
-from snl_registration.numerics.arrays import Floats, Ints, Mask, offsets
+from snl_registration.numerics.arrays import Floats, Ints, Mask, distinct, offsets
 
 _WIDTHS = {POSITION: 3, VELOCITY: 3, HEADING: 2, SPIN: 1, STRETCH: 1, DRIFT: 3, WANDER: 3}
 _WIDTHS |= dict.fromkeys((DROP, DELAY, BIAS, OFFSET, SCALE), 1)
@@ -46,6 +46,13 @@ def columns_of(*names: str) -> Ints:
 class Group:
     entries: Ints
     covariance: Floats
+
+    @cached_property
+    def own_pairs(self) -> tuple[Ints, Ints, Ints]:
+        """The slots of all pairs within one row, and their places among the rows' square blocks."""
+        rows, columns = np.divmod(self.entries, WIDTH)
+        first, second = np.nonzero(rows[:, None] == rows)
+        return first, second, self.entries[first] * WIDTH + columns[second]
 
 
 class Belief:
@@ -148,20 +155,21 @@ class Belief:
     def propagate(self, transitions: Floats, noises: Floats) -> None:
         """P ← F P Fᵀ + Q, where F and Q have a (WIDTH, WIDTH) block for each row."""
         for group in self.groups:
-            rows, columns = np.divmod(group.entries, WIDTH)
-            first, second = np.nonzero(rows[:, None] == rows)
-            within = rows[first], columns[first], columns[second]
-            transition = np.zeros(group.covariance.shape)
-            transition[first, second] = transitions[within]
+            first, second, within = group.own_pairs
+            slopes = transitions.flat[within]
             # Most entries only fade or stay, so only the others' rows need a product.
-            kept = transition.diagonal()[:, None]
-            mixed = np.flatnonzero(np.count_nonzero(transition, axis=1) > (kept[:, 0] != 0))
+            kept, mixed = (
+                slopes[first == second, None],
+                distinct(first[(first != second) & (slopes != 0)]),
+            )
+            transition = np.zeros(group.covariance.shape)
+            transition[first, second] = slopes
             covariance, mixing = group.covariance, transition[mixed]
             for _ in range(2):
                 moved = kept * covariance
                 moved[mixed] = mixing @ covariance
                 covariance = moved.T
-            covariance[first, second] += noises[within]
+            covariance[first, second] += noises.flat[within]
             group.covariance = np.ascontiguousarray(covariance)
 
     def _set(self, home: int, group: Group) -> None:

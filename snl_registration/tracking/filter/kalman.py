@@ -1,12 +1,13 @@
 """The Kalman update of a belief by any factor, which can be redone with other weights."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
 
 from snl_registration.leastsquares.factor import Linearization
-from snl_registration.numerics.arrays import Floats, Ints
+from snl_registration.numerics.arrays import Floats, Ints, distinct, offsets, run_heads
 from snl_registration.tracking.filter.belief import WIDTH, Belief, columns_of
 
 
@@ -28,19 +29,17 @@ class Update:
         terms, count = linear.terms, len(linear.residuals)
         where = np.vstack([t.rows * WIDTH + columns_of(t.variable)[:, None] for t in terms]).T
         slopes, slots = np.vstack([t.slopes for t in terms]).T, belief.slots.flat[where]
-        homes, takers = belief.home[where // WIDTH], belief.home[bodies]
-        self._parts: list[tuple[int, Ints, Floats]] = []  # a group, its measurements, its Jacobian
-        for home in np.unique(takers).tolist():
-            rows, size = (
-                np.flatnonzero((takers == home).any(axis=0)),
-                len(belief.groups[home].entries),
-            )
-            own = (slots[rows] >= 0) & (homes[rows] == home)
-            flat = (np.arange(len(rows))[:, None] * size + slots[rows])[own]
-            jacobian = np.bincount(flat, slopes[rows][own], len(rows) * size).astype(
-                float, copy=False
-            )
-            self._parts.append((home, rows, jacobian.reshape(len(rows), size)))
+        # A pair for each measurement and each group that takes it, sorted by group.
+        takers, rows = np.divmod(distinct(belief.home[bodies] * count + np.arange(count)), count)
+        own = (slots[rows] >= 0) & (belief.home[where // WIDTH][rows] == takers[:, None])
+        starts = offsets(np.array([len(group.entries) for group in belief.groups])[takers])
+        cells = np.where(own, starts[:-1, None] + slots[rows], starts[-1])
+        flat = np.bincount(cells.ravel(), slopes[rows].ravel(), starts[-1] + 1)
+        bounds = [*np.flatnonzero(run_heads(takers)).tolist(), len(takers)]
+        self._parts = [  # a group, its measurements, its Jacobian
+            (int(takers[a]), rows[a:b], flat[starts[a] : starts[b]].reshape(b - a, -1))
+            for a, b in pairwise(bounds)
+        ]
         self._count = count
 
     def prior_variances(self) -> list[Floats]:

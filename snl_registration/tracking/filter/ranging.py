@@ -9,7 +9,7 @@ from snl_registration.tracking.filter.arcs import on_arcs, turn_ellipses
 from snl_registration.tracking.filter.belief import entries
 from snl_registration.tracking.filter.kalman import Update
 from snl_registration.tracking.filter.motion import SPEEDING
-from snl_registration.tracking.world import Ranges, World
+from snl_registration.tracking.world import Heard, World
 
 MOST_PASSES = 4
 # Up to this many links have a bias of their own in the belief. With more, it is only noise.
@@ -20,12 +20,14 @@ UNCHECKED_FIX = 1.5
 CHECKING_SECONDS = 2.0
 
 
-def correct_by_ranges(world: World, ranges: Ranges, links: Ints) -> None:
-    """`ranges` are between tracked bodies, and `links` are their rows in the table of links."""
-    nodes, table, belief = world.nodes, world.links, world.belief
+def correct_by_ranges(world: World, heard: Heard) -> None:
+    """The ranges are between tracked bodies."""
+    nodes, table, belief, (ranges, links, mounts) = world.nodes, world.links, world.belief, heard
     bodies = nodes.body[ranges.ends]
     _add_errors(world, ranges.ends, links)
-    factor = range_factor(world, ranges, table.row[links])
+    radios = RangeFactor(ranges.ends[0], ranges.ends[1], world.corrected(ranges.ranges))
+    vertical, sunk = world.vertical(bodies)
+    factor = MovingRangeFactor(radios, mounts, vertical, table.row[links], sunk)
     white = world.variances(ranges.sigmas)
     # A bias also changes faster than its model says. Without this share of it in each reading, a
     # filter on smooth radios would explain those changes by its calibration.
@@ -77,14 +79,6 @@ def correct_by_ranges(world: World, ranges: Ranges, links: Ints) -> None:
     table.bad[links[best]], table.miss[links[best]] = chances[best], linear.residuals[best]
     table.residual[links[best]] = linear.residuals[best]
     nodes.confirmed[bodies[:, used]] = world.time
-
-
-def range_factor(world: World, ranges: Ranges, biases: Ints) -> MovingRangeFactor:
-    first, second = ranges.ends
-    vertical, sunk = world.vertical(world.nodes.body[ranges.ends])
-    mounts = world.ends(ranges)
-    radios = RangeFactor(first, second, world.corrected(ranges.ranges))
-    return MovingRangeFactor(radios, mounts, vertical, biases, sunk)
 
 
 def _add_errors(world: World, radios: Ints, links: Ints) -> None:

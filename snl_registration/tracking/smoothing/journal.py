@@ -25,7 +25,7 @@ from snl_registration.tracking.filter.positioning import fix_factor
 from snl_registration.tracking.filter.range_noise import RangeNoise
 from snl_registration.tracking.odometry import PITCH, ROLL
 from snl_registration.tracking.tables import NEVER
-from snl_registration.tracking.world import Frame, Position, Ranges, World
+from snl_registration.tracking.world import Frame, Heard, Position, World
 
 Table = NDArray[Any]  # a structured array
 
@@ -109,21 +109,21 @@ class Journal:
         )
         return knots, ranges, fixes
 
-    def note(self, world: World, ranges: Ranges, fixes: Sequence[Position]) -> None:
+    def note(self, world: World, heard: Heard, fixes: Sequence[Position]) -> None:
         """Takes a step's readings, once the filter has."""
         nodes, numbers = world.nodes, np.zeros(len(world.nodes.ids), np.intp)
         for node, row in nodes.row_of.items():
             numbers[row] = self.numbers.setdefault(node, len(self.numbers))
-        heard = (nodes.heard > NEVER) | (nodes.fix_stamp > NEVER) | nodes.surveyed
-        rows, places = np.flatnonzero(nodes.bodies & heard), np.zeros(len(numbers), np.intp)
+        known = (nodes.heard > NEVER) | (nodes.fix_stamp > NEVER) | nodes.surveyed
+        rows, places = np.flatnonzero(nodes.bodies & known), np.zeros(len(numbers), np.intp)
         places[rows], self._count = self._count + np.arange(len(rows)), self._count + len(rows)
         knots = _knots(world, rows)
         knots["step"], knots["node"] = len(self.times), numbers[rows]
         self._knots.append(knots)
         self.times.append(world.time)
         self.frames.append(world.frame)
-        if len(ranges.stamps):
-            self._ranges.append(_ranges(world, ranges, places, numbers))
+        if len(heard.links):
+            self._ranges.append(_ranges(world, heard, places, numbers))
         believed = nodes.tracked & ~nodes.fix_miss.any(axis=1)
         if fixes := [fix for fix in fixes if believed[nodes.body[fix.row]]]:
             self._fixes.append(_fixes(world, fixes, places))
@@ -167,14 +167,14 @@ def _knots(world: World, rows: Ints) -> Table:
     return knots
 
 
-def _ranges(world: World, ranges: Ranges, places: Ints, numbers: Ints) -> Table:
-    table = np.zeros(len(ranges.stamps), RANGE)
+def _ranges(world: World, heard: Heard, places: Ints, numbers: Ints) -> Table:
+    ranges, table = heard.ranges, np.zeros(len(heard.links), RANGE)
     ends = table["ends"]
-    for end, mounts in zip(ends.T, world.ends(ranges), strict=True):
+    for end, mounts in zip(ends.T, heard.mounts, strict=True):
         end["knot"], end["lag"] = places[mounts.bodies], mounts.lags
         end["arm"] = 0 if mounts.arms is None else mounts.arms
     ends["radio"], table["range"] = numbers[ranges.ends.T], ranges.ranges
-    table["rejected"] = world.links.bad[world.links.find(ranges.ends)] > 0.5
+    table["rejected"] = world.links.bad[heard.links] > 0.5
     table["sigma"] = world.stated(ranges.sigmas)
     table["vertical"], table["sunk"] = world.vertical(world.nodes.body[ranges.ends])
     return table

@@ -58,7 +58,7 @@ def hold_groups(world: World, readings: Readings, elapsed: float) -> None:
     """Moves each group by the mean gap between its tracks and that fit."""
     nodes, belief = world.nodes, world.belief
     rows = np.flatnonzero(world.followed)
-    if world.frame or not len(rows):
+    if not len(rows):
         return
     places, fitting = caught_up(world, rows, belief[POSITION][rows], 0.3, readings, steps=2)
     axes, homes, count = moving_axes(world, rows), belief.home[rows], len(belief.groups)
