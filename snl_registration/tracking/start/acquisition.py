@@ -235,7 +235,9 @@ def _patch(world: World, body: int, seen: np.ndarray, pivot: bool) -> Patch | No
         if variance := doubts[COLUMNS[name].start]:
             free[column], precisions[column] = True, 1 / variance
     side = None if world.frame else world.forbidden()
-    if shares.sum() + (side is not None) < np.count_nonzero(free[unknowns.PLACE]) + 0.99:
+    # A second reading of a link tells a path of unknown velocity nothing of its mirror image.
+    telling = shares.sum() if driven or standing else len(np.unique(links))
+    if telling + (side is not None) < np.count_nonzero(free[unknowns.PLACE]) + 0.99:
         return None
     ages, variances = world.time - seen["stamp"], seen["variance"] + slips[chosen]
     columns = points[chosen], ages, seen["hub"], seen["vertical"], seen["distance"], variances
