@@ -62,17 +62,17 @@ class Widths:
 
 # By variable and column, in metres and radians.
 WIDTHS = {
-    (OFFSET, 0): Widths(0.003, 0.6, 2.0, 0.35),
+    (OFFSET, 0): Widths(0.003, 0.6, 2.0, 0.5),
     (SCALE, 0): Widths(1e-4, 0.01, 0.08, 0.3),
-    (DELAY, 0): Widths(0.003, 0.25, 0.6, 0.4),
+    (DELAY, 0): Widths(0.003, 0.25, 0.6, 0.15),
     (BIAS, 0): Widths(0.002, 0.08, 1.1, 0.5),
     (DROP, 0): Widths(0.02, 20.0, 100.0, 0.1),
     (DRIFT, 0): Widths(1e-4, 0.01, 0.05, 0.05),
     (DRIFT, 1): Widths(1e-5, 0.003, 0.02, 0.4),
     (DRIFT, 2): Widths(1e-4, 0.03, 0.2, 0.4),
 }
-# These get a cautious width, since the offset explains much of the same, and would starve them.
-CAUTIOUS = (DELAY, DROP)
+# Many entries show these widths, which are averaged. The others rest on few, and are cautious.
+POOLED = (DELAY, BIAS)
 # A lasting error beyond this many metres, and beyond the noise, is no multipath but a fault.
 MULTIPATH = 0.12
 # A delay stands out beyond this many median deviations, and then has this sigma in metres.
@@ -109,7 +109,7 @@ class Hyperpriors:
                 evidence = np.where(widths.variances > max(MULTIPATH**2, noise), -np.inf, evidence)
             freedoms = np.sum([sample.freedoms(widths.variances) for sample in seen], axis=0)
             self._variances[name, column] = (
-                widths.chosen(evidence) if name in CAUTIOUS else widths.averaged(evidence, freedoms)
+                widths.averaged(evidence, freedoms) if name in POOLED else widths.chosen(evidence)
             )
             for sample in seen:
                 sample.reweight(self._variances[name, column])

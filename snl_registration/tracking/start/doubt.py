@@ -22,7 +22,7 @@ LARGEST_SIGMA = 3.0
 # It also ends when its sigma is this share of its links' length, which no ellipse can describe.
 LOOSEST = 0.4
 # The lasting error that all of a body's links share may be this many times each one's own.
-SHARED = 3.0
+SHARED = 2.0
 
 
 def _spokes(world: World, chosen: Mask) -> tuple[Ints, Ints]:
