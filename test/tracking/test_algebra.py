@@ -1,5 +1,7 @@
 """The filter's shortcuts against dense algebra, and the start's slopes against differences."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -9,7 +11,7 @@ from snl_registration.leastsquares.factor import Linearization, Term
 from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import BIAS, VELOCITY
 from snl_registration.tracking.filter.belief import WIDTH, Belief, entries
-from snl_registration.tracking.filter.hyperpriors import WIDTHS, Hyperpriors, Sample
+from snl_registration.tracking.filter.hyperpriors import LEVELS, WIDTHS, Hyperpriors, Sample, Widths
 from snl_registration.tracking.filter.kalman import Update
 from snl_registration.tracking.start.trajectory_fit import Patch, predict
 
@@ -132,11 +134,26 @@ def test_the_evidence_for_a_width_is_the_likelihood_of_the_readings_under_it():
     assert np.diff(evidence) == pytest.approx(np.diff([informed(v)[1] for v in variances]))
 
 
+def test_the_freedoms_of_a_width_are_what_the_readings_take_from_that_prior():
+    variances = np.array([1e-4, 0.04, 2.0])
+    freedoms = biases_of(informed(0.04)[0]).freedoms(variances)
+    left = [informed(variance)[0].variances().flat[BIASES] / variance for variance in variances]
+    assert freedoms == pytest.approx([np.sum(1 - shares) for shares in left], rel=1e-5)
+
+
+def test_an_averaged_width_has_the_mean_freedoms_of_two_that_are_as_likely():
+    widths, freedoms = Widths(0.01, 1e9, 1.0, 1 / LEVELS), np.geomspace(1, 3, LEVELS)
+    evidence = np.where(np.isin(np.arange(LEVELS), [0, LEVELS - 1]), 0.0, -np.inf)
+    assert widths.averaged(evidence, freedoms) ** 0.5 == pytest.approx(0.01 * 100 ** math.log(2, 3))
+    assert widths.chosen(evidence) == pytest.approx(1)
+
+
 def test_relearning_chooses_by_that_likelihood_and_reweights_to_its_choice():
     (belief, _), hyperpriors, widths = informed(0.04), Hyperpriors(), WIDTHS[BIAS, 0]
+    evidence = np.array([informed(variance)[1] for variance in widths.variances])
+    chosen = widths.averaged(evidence, biases_of(belief).freedoms(widths.variances))
     hyperpriors.relearn(belief, faded=0.0, noise=100.0)  # so noisy that no width is ruled out
-    chosen = widths.chosen(np.array([informed(variance)[1] for variance in widths.variances]))
-    assert hyperpriors.variances(BIAS).tolist() == [chosen]
+    assert hyperpriors.variances(BIAS).tolist() == pytest.approx([chosen])
     assert_same(dense(belief), dense(informed(chosen)[0]))
 
 

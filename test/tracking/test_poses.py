@@ -94,6 +94,16 @@ def test_an_outage_is_ridden_out_with_a_covariance_that_grows_truly():
     scene.track("rover", 24).assert_right(0.08)
 
 
+def test_links_that_are_blocked_one_after_another_do_not_end_a_driven_track():
+    def reading(time, a, b, distance):
+        rank = "ABCD".index(b)
+        return distance + (6 + 0.8 * rank < time < 10) * (1.0, 2.5, 0.6, 1.4)[rank]
+
+    track = driven(reading=reading).run(11).track("rover", 5)
+    track.assert_right(0.12)
+    track.assert_headed(0.08)
+
+
 def test_dead_reckoning_ends_at_a_sigma_of_about_three_metres():
     way = straight_then_turning((2, 2), 0.7, 2.0, 3, 200.0)
     scene = driven(way, reading=lambda t, a, b, d: d if t < 4 else None, period=0.5).run(45)

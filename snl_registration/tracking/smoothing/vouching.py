@@ -13,7 +13,13 @@ from snl_registration.tracking.filter.motion import FOUND_HEADING
 from snl_registration.tracking.smoothing.fit import Fit
 from snl_registration.tracking.smoothing.graph import Graph
 from snl_registration.tracking.smoothing.paths import Paths
-from snl_registration.tracking.start.doubt import LARGEST_SIGMA, LOOSEST, UNCONFIRMED_DRIVEN
+from snl_registration.tracking.start.doubt import (
+    LARGEST_SIGMA,
+    LOOSEST,
+    UNCONFIRMED_DRIVEN,
+    arc_variances,
+    lasting_errors,
+)
 
 # The share of the readings around a knot that must agree with it: usually, and shortly before the
 # filter found that it had been wrong.
@@ -39,19 +45,16 @@ def vouch(graph: Graph, fit: Fit, lasting_variance: float, dim: int) -> Verdicts
     sums = _Window(paths, heard, dim)
     good = sums(np.bincount(own, agreeing, count))
     reach = sums(np.bincount(own, agreeing * np.tile(lengths, 2), count)) / np.maximum(good, 1)
-    geometry = sums(sum_outer(own, np.tile(fit.spans[:, :dim].T / lengths, 2), agreeing, count))
+    units = fit.spans[:, :dim].T / lengths
+    units = np.vstack([np.hstack([units, -units]), np.ones(len(own))])
+    geometry = sums(sum_outer(own, units, agreeing, count))
     geometry /= np.maximum(good, 1)[:, None, None]
 
     covariances = _within_free_frame(paths, fit.covariances) if paths.frame else fit.covariances
     places = covariances[:, :dim, :dim]
     moving = np.einsum("nii->ni", places) > 0
     widest = np.abs(np.linalg.eigvalsh(places)[:, -1])
-    # The true region is an arc, about the neighbours or about where odometry began to lead.
-    bending = (
-        0.75
-        * widest
-        * np.where(good > 0, widest / (reach**2 + widest + 1e-12), covariances[:, 3, 3])
-    )
+    bending = arc_variances(widest, reach, covariances[:, 3, 3])
     # Without a heading, a robot is anywhere around its antenna.
     arms = np.zeros(count)
     for mounts in (*table["ends"].T, paths.fixes):
@@ -59,13 +62,12 @@ def vouch(graph: Graph, fit: Fit, lasting_variance: float, dim: int) -> Verdicts
             arms, paths.chains.numbers[mounts["knot"]], np.sum(mounts["arm"][:, :2] ** 2, axis=1)
         )
     swing = arms[paths.chains.numbers] * ~paths.turning * knots["mounted"] / 2
-    inverse = np.linalg.inv((dim + 2) * geometry + 0.1 * np.eye(dim))
-    shared = lasting_variance * (dim + 2) * inverse @ geometry @ inverse
+    shared = lasting_variance * lasting_errors((dim + 2) * geometry)
     shared += (bending * ~knots["anchored"] + swing)[:, None, None] * np.eye(dim)
     places += shared * (moving[:, :, None] & moving[:, None, :])
 
     # A second place fits where the ranges' curvature takes over from their slope within 3 sigmas.
-    strengths, axes = np.linalg.eigh(geometry + ~moving[:, :, None] * np.eye(dim))
+    strengths, axes = np.linalg.eigh(geometry[:, :dim, :dim] + ~moving[:, :, None] * np.eye(dim))
     across = np.einsum("ni,nij,nj->n", axes[:, :, 0], places, axes[:, :, 0])
     forked = (good > 0) & (9 * across > strengths[:, 0] * reach**2) & ~paths.turning
     narrow = (

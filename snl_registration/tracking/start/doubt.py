@@ -140,6 +140,10 @@ def bending(world: World, rows: Ints, covariances: Floats) -> Floats:
     turning = (
         np.einsum("nii->n", belief.blocks(rows, HEADING)) * (nodes.driven & nodes.headed)[rows]
     )
-    angles = np.where(counts > 0, widest / (reach**2 + widest + 1e-12), turning)
-    variances: Floats = 0.75 * widest * angles * world.followed[rows]
-    return variances
+    return arc_variances(widest, reach, turning) * world.followed[rows]
+
+
+def arc_variances(widest: Floats, reach: Floats, turning: Floats) -> Floats:
+    """Across ellipses whose `widest` variance lies on an arc: about neighbours at that `reach`, or
+    if that is zero, about where odometry began to lead, with the yaw's variance `turning`."""
+    return 0.75 * widest * np.where(reach > 0, widest / (reach**2 + widest + 1e-12), turning)

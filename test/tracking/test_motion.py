@@ -1,0 +1,35 @@
+"""Nodes without odometry, which start, stop and pass each other."""
+
+import numpy as np
+import pytest
+
+from snl_registration.tracking.filter import motion
+from support.scenes import Path, Scene, standing
+
+
+def test_a_tag_that_moves_from_the_start_is_not_held_back():
+    way = Path(lambda t: (1 + 1.5 * t, 5))
+    scenes = [Scene({"tag": way}, noise=0.1, seed=seed).run(2) for seed in range(8)]
+    speeds = [state.velocities[-1, 0] for scene in scenes for state in scene.states[4:]]
+    assert np.mean(speeds) == pytest.approx(1.5, abs=0.1)
+
+
+def test_a_standing_tag_is_not_thought_to_run_on(monkeypatch):
+    def error():
+        return Scene({"tag": standing(3, 4)}, noise=0.1).run(20).track("tag", 5).rmse
+
+    fading = error()
+    monkeypatch.setattr(motion, "LEAST_STEADINESS", 1e6)
+    assert fading < 0.9 * error()
+
+
+def test_a_newcomer_that_hears_only_an_anchor_and_a_passing_robot_is_not_placed():
+    def reading(time, a, b, distance):
+        heard = (a == "guide" and b != "tag") or (time > 1.5 and b in ("A", "tag"))
+        return distance if heard else None
+
+    tag = Path(lambda t: (0.6 * t - 4.2, 2.25 - 0.5 * t))
+    paths = {"guide": Path(lambda t: (8, t - 2.5)), "tag": tag}
+    scene = Scene(paths, reading=reading, noise=0.1).run(3.4)
+    assert scene.track("guide", 1).vouched.all()
+    assert not scene.track("tag").vouched.any()
