@@ -63,3 +63,21 @@ def test_the_installers_chatter_is_shown_only_if_it_fails(tmp_path, status):
     assert done.returncode == status
     assert len(done.stdout.splitlines()) == 1
     assert done.stderr.startswith("chat\nter\n") if status else not done.stderr
+
+
+def test_a_running_node_keeps_the_libraries_out_of_garbage_collections():
+    pytest.importorskip("rclpy")
+    program = """import gc, os, signal, rclpy.node, snl_registration.ros.run as program
+def look():
+    print(gc.get_freeze_count() > len(gc.get_objects()))
+    os.kill(os.getpid(), signal.SIGINT)
+def make(words):
+    node = rclpy.node.Node("idle")
+    node.create_timer(0.2, look)
+    return node
+program.run(make)"""
+    environment = {**os.environ, "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST"}
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=ROOT, env=environment, capture_output=True, timeout=60
+    )
+    assert done.stdout.startswith(b"True")

@@ -20,6 +20,7 @@ from snl_registration.tracking.start.placing import (
     place_by_fixes,
     place_surveyed,
     regroup,
+    withhold,
 )
 from snl_registration.tracking.start.snapshot import Review, review
 from snl_registration.tracking.start.watchdog import Watchdog, newest_readings
@@ -103,7 +104,7 @@ class Estimator:
                 world.frame = None
                 self.acquisition = Acquisition()
         if len(rows := vague(world)):
-            drop(world, rows)
+            withhold(world, rows)
 
     def _start_tracks(self, ranges: Ranges, links: Ints, fixes: Sequence[Position]) -> None:
         world = self.world
@@ -112,12 +113,13 @@ class Estimator:
         seed_frame(world)
         if self.inline and (snapshot := self.watchdog.snapshot(world, self.epoch)):
             self.adopt(review(snapshot))
-        self.acquisition.note(world, ranges, world.links.period[links])
+        clear = ~world.links.blocked(world.time)[links]
+        self.acquisition.note(world, ranges.take(clear), world.links.period[links[clear]])
         self.acquisition.attempt(world)
         # A newcomer's doubt makes its neighbours look vague too, but they keep their tracks.
         new = world.followed & (world.nodes.changed == world.time)
         if new.any() and new[rows := vague(world)].any():
-            drop(world, rows[new[rows]])
+            withhold(world, rows[new[rows]])
 
     def _relearn(self, faded: float) -> None:
         world, nodes = self.world, self.world.nodes

@@ -7,6 +7,8 @@ import numpy as np
 from snl_registration.numerics.arrays import Floats, Ints, Mask, distinct, offsets, run_heads
 
 NEVER = -1e30
+# A link that has just stepped away from a track is blocked. It gets a say after this many seconds.
+BLOCKAGE = 5.0
 
 
 class _Columns:
@@ -168,6 +170,11 @@ class Links(_Columns):
         self.period[rows] = np.where(
             np.isnan(old), gaps, old + (np.minimum(gaps, 4 * old + 0.1) - old) / 4
         )
+        # With no track to judge it by, a blockage is over when the range steps back.
+        freed = np.isnan(self.residual[rows]) & (
+            self.range[rows] - ranges[typical] > self.miss[rows] / 2
+        )
+        self.bad[rows[freed]] = 0
         self.stamp[rows], self.range[rows], self.sigma[rows] = (
             newest,
             ranges[typical],
@@ -190,6 +197,10 @@ class Links(_Columns):
             1 + (1 + gaps / span) ** 2 + (gaps / span) ** 2
         )
         return jitters[np.isfinite(jitters) & (steps != 0)]
+
+    def blocked(self, now: float) -> Mask:
+        """The links that no search should believe yet."""
+        return np.asarray((self.bad > 0.5) & (self.miss > 0) & (now - self.turned < BLOCKAGE))
 
     def fresh(self, now: float, unknown: float) -> Mask:
         """The links that have not fallen silent. One heard only once lasts `unknown` seconds."""

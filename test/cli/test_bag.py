@@ -168,4 +168,4 @@ def test_a_real_recording_of_moving_robots(snl, datasets):
     normal = np.array([a[1] - b[1], b[0] - a[0]]) / np.linalg.norm(b - a)
     mirrored = expected - 2 * np.outer((expected - a) @ normal, normal)
     squares = [((found[:, 1:3] - image) ** 2).sum(axis=1).mean() for image in (expected, mirrored)]
-    assert math.sqrt(min(squares)) <= 0.40
+    assert math.sqrt(min(squares)) <= 0.26

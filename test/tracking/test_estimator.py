@@ -58,6 +58,20 @@ def test_a_fleet_that_is_followed_in_groups_has_true_ellipses():
     assert np.mean(np.concatenate(levels)) > 0.5  # it is 2 for true ones, so they are not vast
 
 
+@pytest.mark.parametrize(("robots", "steps"), [(20, 4), (60, 1)])
+def test_a_fleet_in_groups_catches_up_on_a_late_second_in_one_step(robots, steps):
+    fleet, times = Fleet(robots, 6), []
+    tracker = Tracker({k: fleet.positions(0)[k] for k in fleet.anchors})
+    tracker.session.estimator.listener = lambda world, *_: times.append(world.time)
+    for now in np.arange(1, 9) / 4:
+        heard = fleet.readings(now - 0.25, now)
+        tracker.add_ranges(now - 0.1, heard.pairs, heard.ranges)
+        if now <= 1:
+            tracker.update(now)
+    assert having(tracker.update(2), "localized").sum() >= 0.9 * robots
+    assert sum(time > 1 for time in times) == steps
+
+
 def test_a_large_gps_fleet_starts_from_a_search_that_took_three_seconds():
     fleet, rng = Fleet(200, 12, blocked=0.05, link_rate=2), np.random.default_rng(0)
     tracker = Tracker.configured(Settings.from_parameters({}), inline=False)

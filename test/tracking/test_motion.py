@@ -33,3 +33,15 @@ def test_a_newcomer_that_hears_only_an_anchor_and_a_passing_robot_is_not_placed(
     scene = Scene(paths, reading=reading, noise=0.1).run(3.4)
     assert scene.track("guide", 1).vouched.all()
     assert not scene.track("tag").vouched.any()
+
+
+def test_blocked_links_do_not_choose_the_side_of_a_tag_that_two_others_leave_open():
+    way, anchors = Path(lambda t: (0.8 * t, 4 - 0.6 * t)), {"A": (-8, 0), "B": (16, 0), "C": (4, 9)}
+
+    def reading(time, a, b, distance):
+        return distance + 1.5 * (b == "C" and 4 < time < 8)
+
+    scene = Scene({"tag": way}, anchors, reading=reading).run(10)
+    scene.track("tag").assert_honest()
+    assert not scene.track("tag", 4, 8).vouched.all()
+    scene.track("tag", 9).assert_right(0.12)

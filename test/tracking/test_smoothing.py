@@ -190,3 +190,13 @@ def test_links_lose_their_biases_before_a_recording_is_too_large(monkeypatch):
         Smoothed({"tag": WAY}, reading=reading, noise=0.02).run(20)
     monkeypatch.setattr(graph, "MOST_ENTRIES", 0)
     Smoothed({"tag": WAY}, reading=reading, noise=0.02).run(20).track("tag").assert_right(0.15)
+
+
+@pytest.mark.parametrize(("joins", "early"), [(3, "localized"), (13, "relative")])
+def test_a_free_frame_gives_way_to_the_anchors_unless_it_lasted(joins, early):
+    paths = {f"r{k}": circle((3 + 5 * (k % 2), 3 + 4 * (k // 2)), 1.0, phase=k) for k in range(4)}
+    scene = Smoothed(paths, reading=lambda t, a, b, d: d if t > joins or b in paths else None)
+    scene.run(joins + 2)
+    assert scene.filtered("r0").status[round(5 * joins) - 2] == "relative"
+    assert scene.track("r0", joins - 0.2).status[0] == early
+    scene.track("r0", joins + 1).assert_right(0.08)

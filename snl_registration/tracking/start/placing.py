@@ -137,6 +137,17 @@ def drop(world: World, rows: Ints, contradicted: bool = False) -> None:
         world.frame = None
 
 
+def withhold(world: World, rows: Ints) -> None:
+    """Ends tracks that are vague but not wrong, so what they showed to be blocked stays so."""
+    links = world.links
+    ends = world.nodes.body[links.ends]
+    strayed = ends[(links.bad > 0.5) & (links.miss < 0)]
+    kept = links.blocked(world.time) & ~np.isin(ends, strayed).any(axis=1)
+    chances = links.bad[kept]
+    drop(world, rows)
+    links.bad[kept] = chances
+
+
 def forget_calibration(world: World) -> None:
     forget_biases(world, world.links.row > 0)
     world.belief.clear(np.flatnonzero(world.nodes.used), DELAY, OFFSET, SCALE)

@@ -20,8 +20,6 @@ from snl_registration.tracking.world import Frame, World
 SOONEST = 0.15
 # With anchors enough to fix the frame, a free one is only started after this many seconds.
 ANCHORS_PATIENCE = 2.0
-# A link that has just stepped away from a track is blocked. It gets a say after this many seconds.
-BLOCKAGE = 5.0
 LARGE_OFFSET, LARGE_SCALE = 1.5, 0.05
 STALE = 0.4  # s after which a layout is brought up to date before it is taken over
 ADRIFT = 0.3  # m: the sigma at which a group that is free to move is given up
@@ -45,8 +43,7 @@ class Watchdog:
             return None
         if world.time - self._asked < self._pause(world, fresh):
             return None
-        blocked = (links.bad > 0.5) & (links.miss > 0) & (world.time - links.turned < BLOCKAGE)
-        if not len(fresh := fresh[~blocked[fresh]]):
+        if not len(fresh := fresh[~links.blocked(world.time)[fresh]]):
             return None
         self._asked, self._first = world.time, world.time if self._first == NEVER else self._first
         ends = nodes.body[links.ends[fresh]]
