@@ -249,7 +249,7 @@ class Graph:
     def _ranges(self, table: Table) -> Iterator[Measured]:
         """A link's bias is one unknown in each spell."""
         paths, knots, ends = self.paths, self.paths.knots, table["ends"]
-        (lasting,), rows = self._learnt.hyperpriors.variances(BIAS), ends["knot"]
+        lasting, rows = self._learnt.lasting, ends["knot"]
         white = self._learnt.noise.variances(table["sigma"].astype(float))
         links = np.unique(np.sort(ends["radio"], axis=1) @ [2**32, 1], return_inverse=True)[1]
         worn = knots["worn"][rows].sum(axis=1) + paths.times[rows[:, 0]] / motion.BIAS_SECONDS

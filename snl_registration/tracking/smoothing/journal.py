@@ -75,6 +75,7 @@ class Learnt:
 
     noise: RangeNoise
     hyperpriors: Hyperpriors
+    lasting: float  # the variance of a link's bias, on average over the steps
     steps: int = 0  # in which it followed a body
     base: tuple[float, float] = (0.0, 1.0)  # as in `World`
     offset: float = 0.0
@@ -132,11 +133,12 @@ class Journal:
     def _learn(self, world: World, numbers: Ints) -> None:
         belief, (offset, scale) = world.belief, world.base
         if not self._learnt or self._learnt[-1].noise is not world.noise:
-            self._learnt.append(Learnt(world.noise, world.hyperpriors))
+            self._learnt.append(Learnt(world.noise, world.hyperpriors, world.lasting_variance))
         if not (world.nodes.tracked & ~world.nodes.surveyed).any():
             return
         learnt, radios = self._learnt[-1], np.flatnonzero(belief.has(DELAY)[:, 0])
         learnt.steps, learnt.base = learnt.steps + 1, world.base
+        learnt.lasting += (world.lasting_variance - learnt.lasting) / learnt.steps
         learnt.offset = offset + scale * belief[OFFSET][COMMON, 0]
         learnt.scale = scale * (1 + belief[SCALE][COMMON, 0])
         learnt.has_scale |= bool(belief.has(SCALE)[COMMON, 0])

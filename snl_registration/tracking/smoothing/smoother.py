@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from snl_registration.model.factors import DELAY, OFFSET, POSITION, SCALE
-from snl_registration.model.moving_factors import BIAS, SPIN, VELOCITY
+from snl_registration.model.moving_factors import SPIN, VELOCITY
 from snl_registration.model.path_factors import YAW
 from snl_registration.numerics.arrays import Ints, NodeId, run_heads
 from snl_registration.solution import Links, Status
@@ -48,7 +48,7 @@ class Smoother:
         for paths in paths_by_frame(journal):
             graph = Graph(paths, learnt, world, names)
             fit = fit_graph(graph, learnt.noise.long_odds, report)
-            verdicts = vouch(graph, fit, learnt.hyperpriors.variances(BIAS)[0], world.dim)
+            verdicts = vouch(graph, fit, learnt.lasting, world.dim)
             report("writing")
             common = replace(
                 last,
