@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from snl_registration.numerics.arrays import distinct
+from snl_registration.numerics.arrays import distinct, dot
 from snl_registration.optimize.fit import Fit
 from snl_registration.optimize.residuals import NOISE_SAMPLE
 
@@ -25,13 +25,13 @@ def design_effect(fit: Fit) -> float:
         return 1.0
     links = np.arange(len(network.ranges))[:: -(-len(network.ranges) // NOISE_SAMPLE)]
     nearest = cKDTree(fit.positions).query(fit.positions, [2])[1][:, 0]
-    ends = network.ends[:, links]
-    pairs = np.array([np.tile(links, 2), network.link_between(ends, nearest[ends[::-1]]).ravel()])
-    pairs = pairs[:, (pairs[1] >= 0) & (pairs[0] != pairs[1]) & fit.accepted[pairs].all(axis=0)]
-    count = len(network.ranges)
-    once = np.array(np.divmod(distinct(pairs.min(axis=0) * count + pairs.max(axis=0)), count))
-    products = np.prod(fit.residuals[once] / np.sqrt(fit.loss.variances[once]), axis=0)
-    if products.sum() <= SIGNIFICANT * np.linalg.norm(products):
+    ends, count = network.ends.take(links, axis=1), len(network.ranges)
+    twins = network.link_between(ends, nearest[ends[::-1]])
+    keys = np.minimum(links, twins) * count + np.maximum(links, twins)
+    first, second = np.divmod(distinct(keys[(twins >= 0) & (twins != links)]), count)
+    errors = fit.residuals / np.sqrt(fit.loss.variances)
+    products = (errors[first] * errors[second])[fit.accepted[first] & fit.accepted[second]]
+    if products.sum() <= SIGNIFICANT * np.sqrt(dot(products, products)):
         return 1.0
     cluster = network.degrees[network.priors.moving].mean()
     effect = float(1 + min(products.mean(), 1) * (cluster - 1))

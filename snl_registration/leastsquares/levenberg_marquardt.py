@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from snl_registration.numerics.arrays import Floats, Mask, inverse
+from snl_registration.numerics.arrays import Floats, Mask, diagonals, inverse
 
 State = TypeVar("State")
 
@@ -64,8 +64,8 @@ class DenseBatch:
 
     def step(self, state: Batch, damping: Floats) -> tuple[Batch, Mask, bool]:
         size = state.points.shape[-1]
-        ridge = damping * np.einsum("...ii->...", state.information) / size + 1e-30
-        matrices = state.information + ridge[..., None, None] * np.eye(size)
+        own = diagonals(matrices := state.information.copy())
+        own += (damping * own.sum(axis=-1) / size + 1e-30)[..., None]
         if size == 2:
             steps = np.einsum("...ij,...j->...i", inverse(matrices), state.descent)
         else:

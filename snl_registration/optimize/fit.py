@@ -104,8 +104,11 @@ class Fit:
         return Fit.of(network, positions, self.noise, calibration=self.calibration)
 
     def under(self, noise: NoiseModel) -> "Fit":
-        measured = (self.lengths, self.gradients)
-        return Fit.of(self.network, self.positions, noise, None, self.calibration, measured)
+        loss = noise.loss(self.network, self.lengths)
+        costs, weights, good = loss.judge(self.residuals)
+        links = Weighted(self.residuals, self.links.terms, costs, weights)
+        layout = self.network, self.positions, self.calibration
+        return Fit(*layout, noise, loss, self.lengths, self.gradients, links, good)
 
     def using(self, sigmas: Mapping[str, float]) -> "Fit":
         """With just these calibration variables."""

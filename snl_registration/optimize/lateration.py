@@ -135,14 +135,16 @@ def _laterate(
     points = np.where(held, priors.given[nodes], points)
     starts, free = offsets(spokes.counts)[:-1], ~held[owners].T[:, None]
 
+    centres, rises = np.ascontiguousarray(hubs.T)[:, None], rises + 1e-200
+
     def evaluate(points: Floats) -> Batch:
         spans = np.ascontiguousarray(points.transpose(2, 0, 1)).take(owners, axis=2)
-        spans -= hubs.T[:, None]
-        lengths = np.sqrt(np.einsum("icm,icm->cm", spans, spans) + rises + 1e-200)
+        spans -= centres
+        lengths = np.sqrt(np.einsum("icm,icm->cm", spans, spans) + rises)
         spans *= free / lengths
-        costs, weights, _ = loss.judge(ranges - lengths)
+        costs, weights, _ = loss.judge(misses := ranges - lengths)
         weighted = spans * weights
-        descent = np.add.reduceat(weighted * (ranges - lengths), starts, axis=2)
+        descent = np.add.reduceat(weighted * misses, starts, axis=2)
         blocks = np.add.reduceat(weighted[:, None] * spans, starts, axis=3)
         total = np.add.reduceat(costs, starts, axis=1)
         return Batch(points, total, descent.transpose(1, 2, 0), blocks.transpose(2, 3, 0, 1))
