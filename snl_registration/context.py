@@ -32,18 +32,22 @@ class Context:
     resolution: float
     stopwatch: Stopwatch
 
-    def fit_from(self, positions: Floats) -> Fit:
-        """The fit that a start leads to. Nodes that it lacks are NaN."""
+    def fit_from(self, positions: Floats, opening: bool = False) -> Fit:
+        """The fit that a start leads to. Nodes that it lacks are NaN.
+
+        `opening` small folds where they are may spare the further starts. Those go without, since
+        it can also hide the strain that would have the whole lifted.
+        """
         with self.stopwatch.stage("refine"):
             positions = place_the_rest(self.network, positions)
             if not self.options.robust:
                 return refine_plainly(self.network, positions, self.resolution)
             fit = start_fit(self.network, positions, self.resolution)
-        return self.polish(fit)
+        return self.polish(fit, opening=opening)
 
-    def polish(self, fit: Fit, doubt_anchors: bool = True) -> Fit:
+    def polish(self, fit: Fit, doubt_anchors: bool = True, opening: bool = False) -> Fit:
         with self.stopwatch.stage("refine"):
-            return polish(fit, self.calibrating, doubt_anchors)
+            return polish(fit, self.calibrating, doubt_anchors, opening)
 
     def assess(self, fit: Fit, earlier: Assessment | None = None) -> Assessment:
         with self.stopwatch.stage("assess"):

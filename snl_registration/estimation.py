@@ -94,7 +94,8 @@ def first_fit(context: Context) -> FirstFit:
         coordinates = embed(network, patches, options.robust)
     with stage("register"):
         start, certificate = register(network, patches, coordinates, options.admm_start)
-    fit = context.fit_from(start) if network is context.network else _loose_fit(context, start)
+    firm = network is context.network
+    fit = context.fit_from(start, opening=True) if firm else _loose_fit(context, start)
     return FirstFit(Attempt(fit, certificate), start, rigidity, untried)
 
 

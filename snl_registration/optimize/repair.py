@@ -25,14 +25,16 @@ AMPLE_LINKS = 4
 MOST_OUTVOTED = 20
 
 
-def polish(fit: Fit, calibrating: Collection[str], doubt_anchors: bool) -> Fit:
-    """Refine, and repair single nodes, until neither helps."""
+def polish(
+    fit: Fit, calibrating: Collection[str], doubt_anchors: bool, opening: bool = False
+) -> Fit:
+    """Refine, and repair single nodes, until neither helps; first `opening` the small folds."""
     fit = refine(fit, calibrating)
     if _hides_outliers(fit):
         noise = replace(fit.noise, long=0.3, short=0.02, width=0.0).scaled(1 / 3)
         strict = refine(fit.using({}).under(noise), learning=False)
         fit = min(fit, refine(strict, calibrating), key=lambda fit: fit.restricted_cost)
-    if opened := _opened(fit):
+    if opening and (opened := _opened(fit)):
         fit = _refine_after(fit, opened, calibrating)
     for _ in range(MOST_ROUNDS):
         if repaired := _repaired(fit, doubt_anchors):

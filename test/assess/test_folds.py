@@ -139,11 +139,10 @@ def test_a_whole_layout_that_fits_as_well_withholds_the_nodes_that_it_moves():
     assert without_rivalled(everyone, fit, np.array([folded])).sure.sum() == 38 - 9
 
 
-def test_a_fit_opens_a_small_fold_with_no_further_start(monkeypatch):
+def test_a_fit_opens_a_small_fold_with_no_further_start():
     context, truth = context_of(flap(0, [(0, 20)]))
     folded = folded_fit(context, truth)
-    assert np.abs(context.polish(folded).positions - truth).max() < 0.1
-    monkeypatch.setattr("snl_registration.optimize.repair._opened", lambda fit: None)
+    assert np.abs(context.polish(folded, opening=True).positions - truth).max() < 0.1
     assert np.abs(context.polish(folded).positions - truth).max() > 1
 
 
