@@ -40,7 +40,9 @@ def test_the_certificate_counts_the_steps_that_ran(monkeypatch):
 
 
 def test_a_fold_stays_without_the_lift_into_another_dimension(monkeypatch):
-    net = simulate(30, 120, 4, 0.14, proportional=0.02, shape="ring")
+    """The first fit's own lift is left out, as if the fold were too large for it."""
+    monkeypatch.setattr("snl_registration.optimize.repair._opened", lambda fit: None)
+    net = simulate(7, 150, 8, 0.12, proportional=0.03, shape="letters")
     assert misplaced(solve(net), net) == 0
     monkeypatch.setattr("snl_registration.restarts.lift_and_squeeze", lambda fit: fit.positions)
     assert misplaced(solve(net), net) > 0
