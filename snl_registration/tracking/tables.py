@@ -127,7 +127,7 @@ class Links(_Columns):
     residual: Floats  # of that against the track; NaN if an end had none
     miss: Floats  # the last residual that it did have
     bad: Floats  # the chance that it is blocked or wild at present
-    turned: Floats  # when it last turned bad
+    turned: Floats  # when it last turned bad, or from long to short or back
     trend: Floats  # its newest reading's time and value, and the time and slope that led there
     row: Ints  # of its bias in the belief; 0 if it has none
 

@@ -94,14 +94,22 @@ def test_an_outage_is_ridden_out_with_a_covariance_that_grows_truly():
     scene.track("rover", 24).assert_right(0.08)
 
 
-def test_links_that_are_blocked_one_after_another_do_not_end_a_driven_track():
+@pytest.mark.parametrize("gap", [0.2, 0.8])
+def test_links_that_are_blocked_one_after_another_do_not_end_a_driven_track(gap):
     def reading(time, a, b, distance):
         rank = "ABCD".index(b)
-        return distance + (6 + 0.8 * rank < time < 10) * (1.0, 2.5, 0.6, 1.4)[rank]
+        return distance + (6 + gap * rank < time < 10) * (1.0, 2.5, 0.6, 1.4)[rank]
 
     track = driven(reading=reading).run(11).track("rover", 5)
     track.assert_right(0.12)
     track.assert_headed(0.08)
+
+
+def test_one_short_reading_at_the_end_of_a_blockage_does_not_end_a_track():
+    def reading(time, a, b, distance):
+        return distance + (b == "A") * (1.0 * (6 < time < 8) - 0.6 * (8 < time < 8.2))
+
+    driven(reading=reading).run(9).track("rover", 5).assert_headed(0.08)
 
 
 def test_dead_reckoning_ends_at_a_sigma_of_about_three_metres():

@@ -109,9 +109,10 @@ def test_a_robot_that_is_carried_elsewhere_is_found_again(robots, shift):
         scene.track(node, 2).assert_right(0.15)
 
 
-def test_a_robot_that_is_carried_off_unseen_by_its_wheels_is_found_again():
+@pytest.mark.parametrize("shift", [(4, 3), (-14, -12)], ids=["nearby", "away from all"])
+def test_a_robot_that_is_carried_off_unseen_by_its_wheels_is_found_again(shift):
     way = circle((3, 3), 2.0, 1.0)
-    scene = Scene({"rover": way.carried(6, (4, 3), turn=2.0)}, wheels={"rover": Wheels(way)})
+    scene = Scene({"rover": way.carried(6, shift, turn=2.0)}, wheels={"rover": Wheels(way)})
     scene.run(12).track("rover", 5, 5.8).assert_headed(0.1)
     assert_recovers(scene, "rover", 6)
     scene.track("rover", 7).assert_honest_headings()

@@ -75,7 +75,8 @@ def correct_by_ranges(world: World, heard: Heard) -> None:
     chances = np.where(used, np.minimum(chances, 0.49), np.maximum(chances, 0.51))
     order = np.lexsort((np.abs(linear.residuals), ~used, links))
     best = order[run_heads(links[order])]  # a link is as good as its best reading
-    table.turned[links[best][(chances[best] > 0.5) & (table.bad[links[best]] < 0.5)]] = world.time
+    turned = ~used & ((history[0] < 0.5) | (history[1] * linear.residuals < 0))
+    table.turned[links[best[turned[best]]]] = world.time
     table.bad[links[best]], table.miss[links[best]] = chances[best], linear.residuals[best]
     table.residual[links[best]] = linear.residuals[best]
     nodes.confirmed[bodies[:, used]] = world.time

@@ -12,7 +12,6 @@ from snl_registration.tracking.world import World
 
 # The nats by which a link speaks for a lost track: if it reads long, reads short, or agrees.
 LONG, SHORT, AGREEING = 2.3, 4.0, -2.0
-LASTING = 0.5  # s after which a link's disagreement is no longer new
 # A track that nothing has agreed with for this many seconds, while something disagreed, is lost.
 # Odometry can bridge a blockage for longer.
 UNCONFIRMED = 0.6
@@ -39,13 +38,13 @@ def contradicted(world: World) -> Ints:
     bad, count = table.bad[links] > 0.5, len(nodes.body)
     nats = np.where(bad, np.where(table.miss[links] > 0, LONG, SHORT), AGREEING)
     # Nothing makes a link read short for long. It was blocked before, or the track has strayed.
-    lasting = table.stamp[links] - table.turned[links] > LASTING
+    lasting = table.stamp[links] - table.turned[links] > 0.5
     lasting &= np.bincount(own, minlength=count)[own] <= 2 * world.dim + 2  # else the rest decide
     nats[
         bad & lasting & (table.miss[links] < 0) & (table.turned[links] > nodes.changed[own] + 0.3)
     ] *= 3
     # Odometry does not stray by itself. Links that it outlived one by one were each blocked.
-    outlived = nodes.confirmed[own] - table.turned[links] > LASTING + table.period[links]
+    outlived = nodes.confirmed[own] > table.turned[links]
     nats[(nats == LONG) & outlived & (nodes.driven & nodes.headed)[own]] = 0
     scores = np.bincount(own, nats, count) * ~nodes.surveyed
     # Of two bodies that disagree, the one that more links speak against is the lost one.
