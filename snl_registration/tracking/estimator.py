@@ -5,12 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from snl_registration.model.factors import POSITION
-from snl_registration.model.moving_factors import HEADING, WANDER
+from snl_registration.model.moving_factors import HEADING, STRETCH, WANDER
 from snl_registration.numerics.arrays import Ints, distinct, run_heads
 from snl_registration.tracking.filter.free_frame import hold_frame
-from snl_registration.tracking.filter.motion import learn_agility, predict, settle_headings
+from snl_registration.tracking.filter.hyperpriors import discount, narrow
+from snl_registration.tracking.filter.motion import (
+    learn_agility,
+    predict,
+    settle_headings,
+    stretch_variances,
+)
 from snl_registration.tracking.filter.positioning import correct_by_fixes
 from snl_registration.tracking.filter.ranging import CHECKING_SECONDS, correct_by_ranges
+from snl_registration.tracking.odometry import TRAVEL
 from snl_registration.tracking.start.acquisition import Acquisition, seed_frame
 from snl_registration.tracking.start.catching_up import hold_groups
 from snl_registration.tracking.start.doubt import contradicted, vague
@@ -29,6 +36,9 @@ from snl_registration.tracking.world import Heard, Position, Ranges, World
 
 MOST_PER_LINK = 32  # readings in one step; more would add nothing, since their errors last
 RELEARNING = 0.9  # s between looks at the priors' widths, once the start has settled
+# Readings count by their time since the start, to this power for each share of bad links.
+OUTGROWING = 15.0
+YOUTH = 30.0  # s for which that lasts
 HOLDING = 0.4  # s between looks at the drift of a large fleet's groups
 REGROUPING = 5.0  # s between new groups of a large fleet
 LINK_MEMORY = 15.0  # s that a silent link is remembered, unless max_age is longer
@@ -129,10 +139,27 @@ class Estimator:
         # Groups lag together without knowing it, for which they would blame their receivers.
         receivers = world.belief.has(WANDER)[:, 0] & (len(world.belief.groups) == 1)
         if due := world.time - self._relearnt >= min(RELEARNING, (world.time - self._started) / 4):
+            self._outgrow_start()
+            rows = np.flatnonzero(world.belief.has(STRETCH)[:, 0])
+            narrow(world.belief, rows, STRETCH, stretch_variances(nodes.pose[rows, TRAVEL]))
             world.hyperpriors.relearn(world.belief, self._faded, world.noise.variance)
             self._relearnt, self._faded = world.time, 0.0
         receivers &= due | (world.time - nodes.fix_since < CHECKING_SECONDS + 0.5)
         world.hyperpriors.relearn_receivers(world.belief, np.flatnonzero(receivers))
+
+    def _outgrow_start(self) -> None:
+        """Where links are often blocked, some were let in while little was known, and have been
+        taken for the radios' errors."""
+        world, nodes = self.world, self.world.nodes
+        bad = world.links.bad[world.fresh_links()] > 0.5
+        first = nodes.changed[nodes.tracked & ~nodes.surveyed].min(initial=np.inf)
+        if (
+            bad.any()
+            and world.time - YOUTH < first < self._relearnt
+            and len(world.belief.groups) == 1
+        ):
+            earlier = (self._relearnt - first) / (world.time - first)
+            discount(world.belief, max(earlier ** (OUTGROWING * bad.mean()), 0.01))
 
     def _remember(self) -> None:
         world, nodes, links = self.world, self.world.nodes, self.world.links

@@ -134,6 +134,15 @@ def test_the_evidence_for_a_width_is_the_likelihood_of_the_readings_under_it():
     assert np.diff(evidence) == pytest.approx(np.diff([informed(v)[1] for v in variances]))
 
 
+def test_discounts_multiply_and_end_at_the_prior():
+    once, twice, wholly = (informed(0.04)[0] for _ in range(3))
+    for belief, kept in ((once, 0.25), (twice, 0.5), (twice, 0.5), (wholly, 0.0)):
+        biases_of(belief).discount(kept)
+    assert_same(dense(twice), dense(once))
+    assert wholly.variances().flat[BIASES] == pytest.approx(0.04)
+    assert wholly.mean.flat[BIASES] == pytest.approx(0)
+
+
 def test_the_freedoms_of_a_width_are_what_the_readings_take_from_that_prior():
     variances = np.array([1e-4, 0.04, 2.0])
     freedoms = biases_of(informed(0.04)[0]).freedoms(variances)

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from snl_registration.tracking import estimator
 from snl_registration.tracking.filter import motion
-from support.scenes import Path, Scene, standing
+from support.scenes import Path, Scene, circle, standing
 
 
 def test_a_tag_that_moves_from_the_start_is_not_held_back():
@@ -45,3 +46,18 @@ def test_blocked_links_do_not_choose_the_side_of_a_tag_that_two_others_leave_ope
     scene.track("tag").assert_honest()
     assert not scene.track("tag", 4, 8).vouched.all()
     scene.track("tag", 9).assert_right(0.12)
+
+
+def test_blockages_at_the_start_are_not_taken_for_delays_for_long(monkeypatch):
+    def reading(time, a, b, distance):
+        first = {"B": 0.7 * (time < 1.2), "A": 0.6 * (1 < time < 3)}.get(b, 0)
+        return distance + first + 2.0 * (time > 3 and "ABCD"[int(time / 2) % 4] == b)
+
+    def error():
+        scene = Scene({"tag": circle()}, reading=reading, noise=0.1, link_period=0.1)
+        return scene.run(16).track("tag", 10).rmse
+
+    outgrown = error()
+    monkeypatch.setattr(estimator, "OUTGROWING", 0)
+    print(outgrown, error())
+    assert outgrown < min(0.12, 0.8 * error())

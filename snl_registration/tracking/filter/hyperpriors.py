@@ -14,7 +14,7 @@ from scipy.special import softmax
 from snl_registration.model.factors import DELAY, OFFSET, SCALE
 from snl_registration.model.moving_factors import BIAS, DRIFT, DROP, WANDER
 from snl_registration.numerics.arrays import Floats, Ints, median
-from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, Belief, Group
+from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, Belief, Group, columns_of
 
 LEVELS = 12
 # A cautious width is one that the true width is below with this probability.
@@ -136,20 +136,42 @@ def _without_odd_ones(belief: Belief, group: Group, slots: Ints, usual: float) -
     return slots[~odd]
 
 
+def narrow(belief: Belief, rows: Ints, name: str, variances: Floats) -> None:
+    """Gives each row's one entry of a variable this prior, unless it has a narrower one."""
+    column = COLUMNS[name].start
+    for row, variance in zip(rows.tolist(), variances.tolist(), strict=True):
+        if variance < 0.9 * belief.prior[row, column]:
+            slots = belief.slots[row, column : column + 1]
+            Sample(belief, belief.groups[belief.home[row]], slots).reweight(variance)
+
+
+def discount(belief: Belief, kept: float) -> None:
+    """Keeps this share of what the readings so far have said of the sensors' errors."""
+    columns = columns_of(*(name for name, _ in WIDTHS), WANDER)
+    for group in belief.groups:
+        if len(slots := np.flatnonzero(np.isin(group.entries % WIDTH, columns))):
+            Sample(belief, group, slots).discount(kept)
+
+
 class Sample:
-    """Entries of one group that share a prior, along the axes in which they are independent."""
+    """Entries of one group, in sigmas of their priors, along axes in which they are independent.
+
+    To weigh other widths, they must all have one prior.
+    """
 
     def __init__(self, belief: Belief, group: Group, slots: Ints):
         self._belief, self._group, self._slots = belief, group, slots
-        self._prior = float(belief.prior.flat[group.entries[slots[0]]])
-        shares, self._axes = np.linalg.eigh(group.covariance[np.ix_(slots, slots)] / self._prior)
+        priors = belief.prior.flat[group.entries[slots]]
+        self._prior, sigmas = float(priors[0]), np.sqrt(priors)[:, None]
+        shares, axes = np.linalg.eigh(group.covariance[np.ix_(slots, slots)] / sigmas / sigmas.T)
         self._shares = np.clip(shares, 1e-12, 1)  # of the prior's variance that remain
+        self._axes = axes / sigmas
         self._means = belief.mean.flat[group.entries[slots]] @ self._axes
 
     def evidence(self, variances: Floats) -> Floats:
         ratios = variances[:, None] / self._prior
         spreads = 1 + (1 / self._shares - 1) * ratios
-        fits = (self._means / self._shares) ** 2 / self._prior * ratios / spreads
+        fits = (self._means / self._shares) ** 2 * ratios / spreads
         evidence: Floats = np.sum(fits - np.log(spreads), axis=1) / 2
         return evidence
 
@@ -159,11 +181,18 @@ class Sample:
         return np.asarray(np.sum(gains / (1 + gains), axis=1))
 
     def reweight(self, variance: float) -> None:
-        if variance == self._prior:
-            return
-        group, extra = self._group, self._prior / variance - 1
+        if variance != self._prior:
+            self._weigh(self._prior / variance, 1.0)
+            self._belief.prior.flat[self._group.entries[self._slots]] = variance
+
+    def discount(self, kept: float) -> None:
+        self._weigh(1.0, kept)
+
+    def _weigh(self, prior: float, data: float) -> None:
+        """Multiplies the information of each by a factor. The other entries follow."""
+        group, shares = self._group, self._shares
+        totals = prior * shares + data * (1 - shares)
         shared = group.covariance[:, self._slots] @ self._axes
-        gains = shared * (extra / (1 + extra * self._shares) / self._prior)
-        self._belief.mean.flat[group.entries] -= gains @ self._means
-        group.covariance = group.covariance - gains @ shared.T
-        self._belief.prior.flat[group.entries[self._slots]] = variance
+        self._belief.mean.flat[group.entries] += shared @ (self._means * (data - prior) / totals)
+        widening = ((1 - data) / shares + data - prior) / totals
+        group.covariance = group.covariance + shared * widening @ shared.T

@@ -36,7 +36,7 @@ class Update:
         cells = np.where(own, starts[:-1, None] + slots[rows], starts[-1])
         flat = np.bincount(cells.ravel(), slopes[rows].ravel(), starts[-1] + 1)
         bounds = [*np.flatnonzero(run_heads(takers)).tolist(), len(takers)]
-        self._parts = [  # a group, its measurements, its Jacobian
+        self._parts: list[tuple[int, Ints, Floats]] = [  # a group, its measurements, its Jacobian
             (int(takers[a]), rows[a:b], flat[starts[a] : starts[b]].reshape(b - a, -1))
             for a, b in pairwise(bounds)
         ]

@@ -56,6 +56,7 @@ STEADY, LEAST_STEADINESS = 6.0, 1.5
 
 FIRST_SPEED = 2.0  # m/s and rad/s: the doubt about a new body's velocity and spin
 ODOMETRY_SCALE = 0.03  # the doubt about it
+LAP = 20.0  # m of driving, after which lasting errors may well recur
 CREEP = 1e-6  # m² and rad² that even a robot at rest gains in a second
 WANDER_SECONDS = 30.0  # in which a receiver's error is renewed
 # A link's bias is renewed when its ends have moved or turned this far, or after this long.
@@ -224,6 +225,14 @@ def odometry_errors(agility: Floats, moves: Floats, elapsed: Floats) -> tuple[Fl
     skidding = np.maximum(agility[:, SLIPPING] - 4 * FIRST_AGILITY[SLIPPING], 0)
     slips = agility[:, SLIPPING] * travel + skidding * np.maximum(elapsed - travel, 0)
     return slips + guessed, agility[:, VEERING] * (travel + turning) + guessed
+
+
+def stretch_variances(travel: Floats) -> Floats:
+    """The prior of odometry's scale, which counts anew in each lap.
+
+    Errors that recur do not average away, yet would outweigh it and resize a small site.
+    """
+    return ODOMETRY_SCALE**2 / (1 + travel / LAP)
 
 
 def settle_headings(world: World) -> None:

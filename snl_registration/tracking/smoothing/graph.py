@@ -185,7 +185,11 @@ class Graph:
         paths, knots = self.paths, self.paths.knots
         learnt = paths.chains.around(paths.good & knots["headed"])[0]
         wheeled = paths.chains.any(paths.driven)
-        priors = np.array(motion.ODOMETRY_SCALE**2), self._learnt.hyperpriors.variances(DRIFT)
+        travel = np.bincount(paths.chains.numbers, paths.causes[:, 0] * paths.driven)
+        priors = (
+            motion.stretch_variances(travel)[:, None],
+            self._learnt.hyperpriors.variances(DRIFT),
+        )
         for name, variances in zip((STRETCH, DRIFT), priors, strict=True):
             self._declare(name, knots[name][learnt], wheeled, knots["step"], self._lasts)
             yield from self._prior(name, np.flatnonzero(paths.chains.heads), variances)
