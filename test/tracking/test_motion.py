@@ -59,5 +59,4 @@ def test_blockages_at_the_start_are_not_taken_for_delays_for_long(monkeypatch):
 
     outgrown = error()
     monkeypatch.setattr(estimator, "OUTGROWING", 0)
-    print(outgrown, error())
     assert outgrown < min(0.12, 0.8 * error())

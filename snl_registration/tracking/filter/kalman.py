@@ -34,7 +34,7 @@ class Update:
         own = (slots[rows] >= 0) & (belief.home[where // WIDTH][rows] == takers[:, None])
         starts = offsets(np.array([len(group.entries) for group in belief.groups])[takers])
         cells = np.where(own, starts[:-1, None] + slots[rows], starts[-1])
-        flat = np.bincount(cells.ravel(), slopes[rows].ravel(), starts[-1] + 1)
+        flat = np.asarray(np.bincount(cells.ravel(), slopes[rows].ravel(), starts[-1] + 1), float)
         bounds = [*np.flatnonzero(run_heads(takers)).tolist(), len(takers)]
         self._parts: list[tuple[int, Ints, Floats]] = [  # a group, its measurements, its Jacobian
             (int(takers[a]), rows[a:b], flat[starts[a] : starts[b]].reshape(b - a, -1))

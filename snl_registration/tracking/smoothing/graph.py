@@ -185,7 +185,7 @@ class Graph:
         paths, knots = self.paths, self.paths.knots
         learnt = paths.chains.around(paths.good & knots["headed"])[0]
         wheeled = paths.chains.any(paths.driven)
-        travel = np.bincount(paths.chains.numbers, paths.causes[:, 0] * paths.driven)
+        travel = np.bincount(paths.chains.numbers, paths.causes[:, 0] * paths.driven).astype(float)
         priors = (
             motion.stretch_variances(travel)[:, None],
             self._learnt.hyperpriors.variances(DRIFT),
