@@ -100,14 +100,15 @@ def test_smoothing_gives_the_heading_from_the_first_row(snl):
     assert len(Path("tracks.tum").read_text().splitlines()) >= 30
 
 
-def test_a_real_robot_is_smoothed(snl, datasets):
-    folder = datasets / "decar_husky7"
-    flags = [
-        w for n in ("anchors", "odometry", "antennas") for w in (f"--{n}", folder / f"{n}.csv")
-    ]
+@pytest.mark.parametrize(("name", "most"), [("decar_husky7", 0.12), ("labyrinth", 0.06)])
+def test_a_real_robot_is_smoothed(snl, datasets, name, most):
+    """In the labyrinth the same errors recur for 270 m, which must not resize it."""
+    folder = datasets / name
+    files = [folder / f"{kind}.csv" for kind in ("anchors", "odometry", "antennas")]
+    flags = [word for file in files if file.exists() for word in (f"--{file.stem}", file)]
     run = snl("track", folder / "ranges.csv", *flags, "--smooth")
     scores = snl("evaluate", "result.csv", folder / "truth.csv", result=run.out)
-    assert float(scores.out.split("RMSE: ")[1].split()[0]) <= 0.12
+    assert float(scores.out.split("RMSE: ")[1].split()[0]) <= most
 
 
 def test_two_antennas_make_one_robot_with_a_heading(snl):

@@ -5,7 +5,6 @@ import pytest
 
 from snl_registration.errors import InputError
 from snl_registration.simulation.metrics import aligned, rmse
-from snl_registration.tracking.filter import motion
 from snl_registration.tracking.smoothing import fit, graph
 from snl_registration.tracking.smoothing.smoother import Smoother
 from support.scenes import Path, Receiver, Scene, Track, Wheels, circle, standing
@@ -201,23 +200,3 @@ def test_a_free_frame_gives_way_to_the_anchors_unless_it_lasted(joins, early):
     assert scene.filtered("r0").status[round(5 * joins) - 2] == "relative"
     assert scene.track("r0", joins - 0.2).status[0] == early
     scene.track("r0", joins + 1).assert_right(0.08)
-
-
-def test_errors_that_recur_in_each_lap_do_not_resize_a_small_site(monkeypatch):
-    def errors():
-        way, anchors = (
-            circle((1.2, 1.2), 0.6, 1.5),
-            {k: np.multiply(p, 0.24) for k, p in ANCHORS.items()},
-        )
-        scene = Smoothed(
-            {"rover": way},
-            anchors,
-            wheels={"rover": Wheels(way)},
-            reading=lambda t, a, b, d: 1.03 * d + 0.05 * (d - 1.7) ** 2,
-        ).run(60)
-        return np.array([scene.track("rover").rmse, scene.filtered("rover").rmse])
-
-    held = errors()
-    monkeypatch.setattr(motion, "LAP", np.inf)
-    print(held, errors())
-    assert (held < 0.9 * errors()).all()
