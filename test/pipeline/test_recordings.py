@@ -20,6 +20,7 @@ def rows(path):
         ("murp_static_3d", 3, 0.85),
         ("uw_underwater", 2, 0.63),
         ("patwari_rss", 2, 3.0),
+        ("gama_weiss", 2, 0.006),
         ("gama_sattenhausen", 2, 0.005),
         ("mdjeep_1crn_3d", 3, 1e-6),
     ],
