@@ -143,6 +143,18 @@ def test_discounts_multiply_and_end_at_the_prior():
     assert wholly.mean.flat[BIASES] == pytest.approx(0)
 
 
+def test_the_dissent_of_two_priors_is_the_variance_of_their_estimates():
+    variances, entry = np.array([1e-4, 2.0]), BIASES.ravel()[:1]
+    means = []
+    for variance in variances:
+        belief = informed(0.04)[0]
+        Sample(belief, belief.groups[0], belief.slots.flat[entry]).reweight(variance)
+        means.append(belief.mean.flat[entry])
+    belief = informed(0.04)[0]
+    sample = Sample(belief, belief.groups[0], belief.slots.flat[entry])
+    assert sample.dissent(variances, np.array([0.5, 0.5])) == pytest.approx(np.var(means))
+
+
 def test_the_freedoms_of_a_width_are_what_the_readings_take_from_that_prior():
     variances = np.array([1e-4, 0.04, 2.0])
     freedoms = biases_of(informed(0.04)[0]).freedoms(variances)

@@ -60,3 +60,11 @@ def test_blockages_at_the_start_are_not_taken_for_delays_for_long(monkeypatch):
     outgrown = error()
     monkeypatch.setattr(estimator, "OUTGROWING", 0)
     assert outgrown < min(0.12, 0.8 * error())
+
+
+def test_a_tags_ellipse_allows_for_delays_that_are_neither_shown_nor_ruled_out():
+    delays = {"A": 0.12, "B": -0.1, "C": 0.05, "D": -0.15}
+    scene = Scene({"tag": circle()}, reading=lambda t, a, b, d: d + delays[b], noise=0.1).run(3)
+    wide = scene.states[-1].covariances[-1].trace()
+    scene.tracker.session.world.hyperpriors.dissent = 0.0
+    assert wide > 1.05 * scene.tracker.state(3).covariances[-1].trace()

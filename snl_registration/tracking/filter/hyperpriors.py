@@ -46,17 +46,17 @@ class Widths:
 
     def chosen(self, evidence: Floats) -> float:
         """A variance that is likely wide enough, given each level's log-likelihood."""
-        return float(self.variances[np.searchsorted(np.cumsum(self._chances(evidence)), QUANTILE)])
+        return float(self.variances[np.searchsorted(np.cumsum(self.chances(evidence)), QUANTILE)])
 
     def averaged(self, evidence: Floats, freedoms: Floats) -> float:
         """The variance that follows the data as far as all levels do on average.
 
         `freedoms` are each level's effective number of unknowns.
         """
-        wanted = np.log(self._chances(evidence) @ freedoms)
+        wanted = np.log(self.chances(evidence) @ freedoms)
         return float(np.exp(np.interp(wanted, np.log(freedoms), np.log(self.variances))))
 
-    def _chances(self, evidence: Floats) -> Floats:
+    def chances(self, evidence: Floats) -> Floats:
         return np.asarray(softmax(evidence + self._log_chances))
 
 
@@ -85,6 +85,9 @@ class Hyperpriors:
     def __init__(self) -> None:
         self._variances = {key: widths.chosen(np.zeros(LEVELS)) for key, widths in WIDTHS.items()}
         self._earlier = np.zeros(LEVELS)  # the evidence of link biases that have faded since
+        self.dissent = (
+            0.0  # the variance of a delay's estimate among the widths that are still open
+        )
 
     def variances(self, name: str) -> Floats:
         """For each column of a variable, the prior that a new entry gets."""
@@ -111,6 +114,9 @@ class Hyperpriors:
             self._variances[name, column] = (
                 widths.averaged(evidence, freedoms) if name in POOLED else widths.chosen(evidence)
             )
+            if name == DELAY:
+                chances = widths.chances(evidence)
+                self.dissent = max(sample.dissent(widths.variances, chances) for sample in seen)
             for sample in seen:
                 sample.reweight(self._variances[name, column])
 
@@ -179,6 +185,12 @@ class Sample:
         """For each prior, how many of the entries the data would determine."""
         gains = (1 / self._shares - 1 + 1e-9) * variances[:, None] / self._prior
         return np.asarray(np.sum(gains / (1 + gains), axis=1))
+
+    def dissent(self, variances: Floats, chances: Floats) -> float:
+        """The largest variance, along any axis, of the estimates that these priors would give."""
+        ratios = variances[:, None] / self._prior
+        means = self._means * ratios / (self._shares + (1 - self._shares) * ratios)
+        return self._prior * float((chances @ (means - chances @ means) ** 2).max())
 
     def reweight(self, variance: float) -> None:
         if variance != self._prior:

@@ -112,18 +112,19 @@ def vague(world: World) -> Ints:
     return rows[(loose | (forked & ~nodes.forked))[rows]]
 
 
-def lasting_errors(geometry: Floats) -> Floats:
-    """(n, d, d): the covariance that links' lasting errors of unit variance leave in a position.
+def lasting_errors(geometry: Floats, variance: float, unshared: float = 0.0) -> Floats:
+    """(n, d, d): the covariance that links' lasting errors of this variance leave in a position.
 
     `geometry` sums the outer products of (direction, 1) over each body's links. Besides their own
     errors they share one, as from an obstacle beside the body. It shows only if they fan out.
+    Their own errors have the variance `unshared` too.
     """
     own, pull, count = geometry[:, :-1, :-1], geometry[:, :-1, -1], geometry[:, -1, -1]
     inverse = np.linalg.inv(own + 0.1 * np.eye(own.shape[1]))
     shift = np.einsum("nij,nj->ni", inverse, pull)
     shown = np.maximum(count - np.einsum("ni,ni->n", shift, pull + 0.1 * shift), 0)
     shared = shift[:, :, None] * shift[:, None, :] / (SHARED**-2 + shown)[:, None, None]
-    return np.asarray(inverse @ own @ inverse + shared)
+    return np.asarray((variance + unshared) * inverse @ own @ inverse + variance * shared)
 
 
 def bending(world: World, rows: Ints, covariances: Floats) -> Floats:
