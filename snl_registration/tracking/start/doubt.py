@@ -108,7 +108,10 @@ def vague(world: World) -> Ints:
     if (side := world.forbidden()) is not None:
         loose |= belief[POSITION][:, :dim] @ side[:-1] + side[-1] > 3 * sigmas
     # With links to spare, a wrong turn will show by itself once the line is passed.
-    nodes.forked[rows] = (forked & (counts > dim) & (nodes.changed < world.time))[rows]
+    # A neighbour that has none to spare itself would only follow.
+    firm = ~world.followed | (counts > dim) | nodes.driven | nodes.standing
+    spare = np.bincount(own, firm[ends[1]], count) > dim
+    nodes.forked[rows] = (forked & spare & (nodes.changed < world.time))[rows]
     return rows[(loose | (forked & ~nodes.forked))[rows]]
 
 
