@@ -68,3 +68,17 @@ def test_a_tags_ellipse_allows_for_delays_that_are_neither_shown_nor_ruled_out()
     wide = scene.states[-1].covariances[-1].trace()
     scene.tracker.session.world.hyperpriors.dissent = 0.0
     assert wide > 1.05 * scene.tracker.state(3).covariances[-1].trace()
+
+
+def test_a_neighbour_that_hangs_on_a_tag_cannot_settle_its_fork():
+    """The tag comes to the line of A, B and the leaf, and turns back."""
+
+    def reading(time, a, b, distance):
+        kept = {("tag", "A"), ("tag", "B"), ("tag", "leaf"), ("leaf", "C")}
+        return distance if time < 2 or (a, b) in kept else None
+
+    way = Path(lambda t: (2 + 0.2 * t, 0.25 * (t - 7) ** 2 / (1 + abs(t - 7) / 4)))
+    paths, anchors = {"tag": way, "leaf": standing(8, 0)}, {"A": (0, 0), "B": (10, 0), "C": (8, 9)}
+    scene = Scene(paths, anchors, reading=reading).run(11)
+    scene.track("tag", 1, 4).assert_right(0.15)
+    assert not scene.track("tag", 7).vouched.any()
