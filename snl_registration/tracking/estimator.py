@@ -141,7 +141,8 @@ class Estimator:
         if due := world.time - self._relearnt >= min(RELEARNING, (world.time - self._started) / 4):
             self._outgrow_start()
             rows = np.flatnonzero(world.belief.has(STRETCH)[:, 0])
-            narrow(world.belief, rows, STRETCH, stretch_variances(nodes.pose[rows, TRAVEL]))
+            travel = np.maximum(nodes.pose[rows, TRAVEL] - nodes.mileage[rows], 0)
+            narrow(world.belief, rows, STRETCH, stretch_variances(travel))
             world.hyperpriors.relearn(world.belief, self._faded, world.noise.variance)
             self._relearnt, self._faded = world.time, 0.0
         receivers &= due | (world.time - nodes.fix_since < CHECKING_SECONDS + 0.5)

@@ -44,6 +44,7 @@ class Nodes(_Columns):
     driven: Mask  # its odometry moves it
     pose: Floats  # of that odometry, at the belief's time
     move: Floats  # its last step, in the level frame before it
+    mileage: Floats  # its odometry's travel when the scale of that began to be estimated
     worn: Floats  # how often its motion has renewed its links' biases
     agility: Floats  # the variances that it gains: see `motion`
     drifts: Floats  # the recent sums of the corrections to its variables, and their variances
@@ -70,6 +71,7 @@ class Nodes(_Columns):
         "arm": np.zeros(3),
         "pose": np.zeros(10),
         "move": np.zeros(10),
+        "mileage": 0.0,
         "worn": 0.0,
         "agility": np.full(4, np.nan),
         "drifts": np.zeros((4, 9)),

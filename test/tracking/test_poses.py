@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from snl_registration.model.factors import POSITION
+from snl_registration.model.moving_factors import STRETCH
+from snl_registration.tracking.filter.belief import COLUMNS
 from snl_registration.tracking.odometry import JUMPED, LATE
 from snl_registration.tracking.start.placing import place
 from support.scenes import (
@@ -110,6 +112,16 @@ def test_one_short_reading_at_the_end_of_a_blockage_does_not_end_a_track():
         return distance + (b == "A") * (1.0 * (6 < time < 8) - 0.6 * (8 < time < 8.2))
 
     driven(reading=reading).run(9).track("rover", 5).assert_headed(0.08)
+
+
+def test_laps_before_a_robot_was_found_say_nothing_of_its_odometrys_scale():
+    way = circle(speed=3.0)
+    scene = driven(way, reading=lambda t, a, b, d: d if t > 60 else None, period=0.25)
+    world = scene.run(64).tracker.session.world
+    early = world.belief.prior[world.nodes.row_of["rover"], COLUMNS[STRETCH]].item() ** 0.5
+    scene.run(80)
+    late = world.belief.prior[world.nodes.row_of["rover"], COLUMNS[STRETCH]].item() ** 0.5
+    assert (early, late) == pytest.approx((0.025, 0.015), abs=0.003)
 
 
 def test_dead_reckoning_ends_at_a_sigma_of_about_three_metres():

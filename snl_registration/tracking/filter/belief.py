@@ -158,10 +158,8 @@ class Belief:
             first, second, within = group.own_pairs
             slopes = transitions.flat[within]
             # Most entries only fade or stay, so only the others' rows need a product.
-            kept, mixed = (
-                slopes[first == second, None],
-                distinct(first[(first != second) & (slopes != 0)]),
-            )
+            kept = slopes[first == second, None]
+            mixed = distinct(first[(first != second) & (slopes != 0)])
             transition = np.zeros(group.covariance.shape)
             transition[first, second] = slopes
             covariance, mixing = group.covariance, transition[mixed]

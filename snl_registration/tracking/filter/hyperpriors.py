@@ -85,9 +85,7 @@ class Hyperpriors:
     def __init__(self) -> None:
         self._variances = {key: widths.chosen(np.zeros(LEVELS)) for key, widths in WIDTHS.items()}
         self._earlier = np.zeros(LEVELS)  # the evidence of link biases that have faded since
-        self.dissent = (
-            0.0  # the variance of a delay's estimate among the widths that are still open
-        )
+        self.dissent = 0.0  # the variance of a delay's estimate among the likely widths
 
     def variances(self, name: str) -> Floats:
         """For each column of a variable, the prior that a new entry gets."""

@@ -81,10 +81,8 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
     nodes.move = moves = _follow_odometry(world, elapsed)
     coasting = np.flatnonzero(nodes.tracked & ~nodes.driven)
     speeds = np.maximum(nodes.pace[coasting, 0], np.linalg.norm(belief[VELOCITY][coasting], axis=1))
-    steadiness, variances = (
-        STEADY * speeds**2 / nodes.agility[coasting, SPEEDING],
-        belief.variances(),
-    )
+    steadiness = STEADY * speeds**2 / nodes.agility[coasting, SPEEDING]
+    variances = belief.variances()
     # A vague track shows its speed too poorly to call it low.
     vagueness = variances[coasting, _P].sum(axis=1) / (2 * world.noise.variance)
     steadiness = np.maximum(steadiness, LEAST_STEADINESS * np.clip(vagueness, 1, 100) ** 3)
@@ -166,6 +164,7 @@ def equip(world: World, rows: Ints) -> None:
     if len(new := rows[turns & ~belief.has(HEADING)[rows, 0]]):
         belief.estimate_apart(entries(new, HEADING), 0.5)
     if len(new := rows[driven & ~belief.has(STRETCH)[rows, 0]]):
+        nodes.mileage[new] = nodes.pose[new, TRAVEL]
         belief.estimate_apart(entries(new, STRETCH), ODOMETRY_SCALE**2)
         belief.estimate_apart(entries(new, DRIFT), world.hyperpriors.variances(DRIFT))
 
