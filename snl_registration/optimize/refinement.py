@@ -27,7 +27,7 @@ SETTLED_NOISE = 0.05
 # It is not learnt again until the fit has gained enough to change them so, or until the number of
 # good links has changed by this much.
 SETTLED_LINKS = 0.1
-# With fewer spare links than this it creeps on for many steps, so it is always learnt.
+# With outliers and fewer spare links than this it creeps on for many steps, so is always learnt.
 FEW_SPARE = 30
 # The first damping is shared among all nodes, so that it does not hold back the whole network's
 # motion towards uncertain anchors.
@@ -111,7 +111,7 @@ class _Refinement:
         return fit, bent, bool(settled and not _gains_digits(before, fit))
 
     def _noise_is_stale(self, fit: Fit) -> bool:
-        if (then := self._steady) is None or fit.noise.redundancy < FEW_SPARE:
+        if (then := self._steady) is None or (fit.noise.redundancy < FEW_SPARE and not fit.clean):
             return True
         shrinkage = 2 * (then.cost - fit.cost) / max(fit.noise.redundancy, 1)
         return bool(shrinkage > SETTLED_NOISE or abs((fit.good - then.good).sum()) > SETTLED_LINKS)

@@ -115,13 +115,13 @@ def test_one_short_reading_at_the_end_of_a_blockage_does_not_end_a_track():
 
 
 def test_laps_before_a_robot_was_found_say_nothing_of_its_odometrys_scale():
-    way = circle(speed=3.0)
+    way = circle(speed=1.0)
     scene = driven(way, reading=lambda t, a, b, d: d if t > 60 else None, period=0.25)
-    world = scene.run(64).tracker.session.world
+    world = scene.run(66).tracker.session.world
     early = world.belief.prior[world.nodes.row_of["rover"], COLUMNS[STRETCH]].item() ** 0.5
-    scene.run(80)
+    scene.run(90)
     late = world.belief.prior[world.nodes.row_of["rover"], COLUMNS[STRETCH]].item() ** 0.5
-    assert (early, late) == pytest.approx((0.025, 0.015), abs=0.003)
+    assert (early, late) == pytest.approx((0.027, 0.019), abs=0.002)
 
 
 def test_dead_reckoning_ends_at_a_sigma_of_about_three_metres():
