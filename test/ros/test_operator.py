@@ -78,7 +78,8 @@ def test_one_fleet_is_watched_while_another_has_the_same_ids(ros, terminal):
     ros.wait_for_positions({"N": N}, each=send, topic="/a/named_poses")
     ros.wait(lambda: "belongs to the localizer in /a" in said(ros, "b/localizer: input")[-1], send)
     assert "set namespace_only" in said(ros, "b/localizer: input")[-1]
-    assert said(ros, "a/localizer: input")[-1] == "ranges are arriving"
+    ros.wait(lambda: said(ros, "a/localizer: input")[-1] == "ranges are arriving", send)
+    assert not any("belongs to" in text for text in said(ros, "a/localizer: input"))
 
     (datum,) = ros.wait(lambda: ros.collect(NavSatFix, "/b/datum", LATCHED), send)
     ros.wait((ros.folder / "origin.txt").exists, send)

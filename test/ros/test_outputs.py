@@ -106,7 +106,7 @@ def test_relative_nodes_are_shown_steadily_but_not_offered_for_fusing(ros):
     sides = [named_positions(message)["N"][1] for message in heard]
     assert np.allclose(sides, 4, atol=0.02) or np.allclose(sides, -4, atol=0.02)
     assert "mirror" in ros.diagnostics()["solution"]
-    assert ros.node.count_publishers("localized/A/pose")
+    ros.wait(lambda: ros.node.count_publishers("localized/A/pose"), field)
     assert not ros.node.count_publishers("localized/N/pose")
 
 

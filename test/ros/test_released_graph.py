@@ -17,19 +17,17 @@ TOPICS = {
     "/datum": "sensor_msgs/msg/NavSatFix",
     "/diagnostics": "diagnostic_msgs/msg/DiagnosticArray",
 }
+SERVICES = dict.fromkeys(("/localizer/reset", "/localizer/save_anchors"), "std_srvs/srv/Trigger")
 
 
 def test_the_localizers_topics_and_services(ros):
     ros.localizer(datum=DATUM)
 
     def missing():
-        found = dict(ros.node.get_topic_names_and_types())
-        return [topic for topic, kind in TOPICS.items() if found.get(topic) != [kind]]
+        found = dict(ros.node.get_topic_names_and_types() + ros.node.get_service_names_and_types())
+        return [name for name, kind in (TOPICS | SERVICES).items() if found.get(name) != [kind]]
 
     ros.wait(lambda: not missing(), Field(ros, gps=ANCHORS), explain=missing)
-    services = dict(ros.node.get_service_names_and_types())
-    for name in ("reset", "save_anchors"):
-        assert services[f"/localizer/{name}"] == ["std_srvs/srv/Trigger"]
 
 
 def test_the_simulators_parameters_and_truth(ros):

@@ -1,6 +1,7 @@
 """The RViz configuration against the live node, and the markers against RViz 2's own checks."""
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,7 +65,9 @@ def test_the_configuration_shows_what_is_published(ros):
     assert len(subscribing) == 2
     for display in subscribing:
         topic = display["Topic"]
-        (publisher,) = ros.node.get_publishers_info_by_topic("/" + topic["Value"])
+        (publisher,) = ros.wait(
+            partial(ros.node.get_publishers_info_by_topic, "/" + topic["Value"])
+        )
         assert publisher.topic_type == DISPLAY_TYPES[display["Class"]]
         assert (
             publisher.qos_profile.reliability
