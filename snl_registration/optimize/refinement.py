@@ -20,6 +20,10 @@ from snl_registration.optimize.residuals import NOISE_SAMPLE, statistics_of
 MOST_STEPS = 60
 # The fit has converged when a step gains fewer nats than this for each node.
 SETTLED = 2e-3
+# But one long arm can be sigmas from its place at less. So while this many nodes move by more than
+# the noise, the descent goes on down to this gain in all.
+SWINGING_NODES = 10
+SWINGING_GAIN = 0.05
 # A descent that must reach a goal ends when a step covers less than this share of the way there.
 HOPELESS_PACE = 0.005
 # The noise has converged when a step changes its variances by less than this share.
@@ -96,11 +100,13 @@ class _Refinement:
         typical = 1 / median(before.loss.variances[:NOISE_SAMPLE])
         self.solve = self._factorise(before.factors, typical * damping[:, None])
         local, shared = gauss_newton_step(before.factors, self._unknowns, self.solve)
-        fit, length = self._line_search(before, local, shared)
+        fit, length = self._arc_search(before, local, shared)
         self._failures += length < 1
         gain, size = before.cost - fit.cost, before.network.size
-        enough = max(SETTLED * size, HOPELESS_PACE * (fit.cost - self._goal))
+        hopeless = HOPELESS_PACE * (fit.cost - self._goal)
+        enough = max(SETTLED * size, hopeless)
         settled = gain < enough and (length == 1 or self._failures > MOST_FAILURES)
+        settled &= gain < max(SWINGING_GAIN, hopeless) or not _swings(before, fit)
         settled |= length == 0 and self._local_gain(fit) < enough / 10
         if self._learning and self._noise_is_stale(fit):
             fit = fit.under(learn(fit.noise, statistics_of(fit, before)))
@@ -116,9 +122,18 @@ class _Refinement:
         shrinkage = 2 * (then.cost - fit.cost) / max(fit.noise.redundancy, 1)
         return bool(shrinkage > SETTLED_NOISE or abs((fit.good - then.good).sum()) > SETTLED_LINKS)
 
-    def _line_search(self, fit: Fit, local: Floats, shared: Floats) -> tuple[Fit, float]:
+    def _arc_search(self, fit: Fit, local: Floats, shared: Floats) -> tuple[Fit, float]:
+        """An arm that swings along a tangent is stretched. So a step that fails is bent back onto
+        the arc, by the same equations (geodesic acceleration), before it is shortened."""
+        trial = fit.at(self._unknowns.moved(fit.values, local, shared))
+        if trial.cost <= fit.cost:
+            return trial, 1.0
+        tensions = -fit.weights * _stretches(fit, local)
+        pulls = fit.links.gather(self._unknowns.local, len(local), tensions)
+        bend = self.solve(pulls * self._unknowns.free)
         for length in (1.0, 0.4, 0.1):
-            trial = fit.at(self._unknowns.moved(fit.values, length * local, length * shared))
+            step = length * local + length**2 * bend
+            trial = fit.at(self._unknowns.moved(fit.values, step, length * shared))
             if trial.cost <= fit.cost:
                 return trial, length
         return fit, 0.0
@@ -129,6 +144,12 @@ class _Refinement:
         return float(np.einsum("ni,nij,nj->", pull, fit.conditional_covariances, pull)) / 2
 
 
+def _swings(before: Fit, after: Fit) -> bool:
+    steps = after.positions - before.positions
+    moved = np.einsum("ni,ni->n", steps, steps) > after.noise.typical**2
+    return bool(np.count_nonzero(moved) >= SWINGING_NODES)
+
+
 def _gains_digits(before: Fit, after: Fit) -> bool:
     """Exact ranges have no noise to judge a step by, so the descent goes on while this holds."""
     old, new = (dot(fit.residuals, fit.residuals) for fit in (before, after))
@@ -137,7 +158,12 @@ def _gains_digits(before: Fit, after: Fit) -> bool:
 
 def _bent(fit: Fit, local: Floats) -> Mask:
     """The nodes whose links a step bends beyond their linear model."""
+    errors = fit.weights * _stretches(fit, local) ** 2
+    return mask_of(fit.network.ends[:, errors >= min(errors.max() / 10, 0.1)], len(local))
+
+
+def _stretches(fit: Fit, local: Floats) -> Floats:
+    """How much longer a step makes each link than its linear model says."""
     (first, second), step = fit.network.ends, local[:, : fit.network.dim]
     expected = fit.lengths + np.einsum("im,mi->m", fit.gradients, step[first] - step[second])
-    errors = fit.weights * (fit.network.measure(fit.positions + step)[0] - expected) ** 2
-    return mask_of(fit.network.ends[:, errors >= min(errors.max() / 10, 0.1)], len(step))
+    return np.asarray(fit.network.measure(fit.positions + step)[0] - expected)
