@@ -25,7 +25,7 @@ from snl_registration.model.problem import Problem
 from snl_registration.model.subgraph import Subgraph
 from snl_registration.numerics.arrays import Floats, Ints, Mask, NodeId
 from snl_registration.optimize.fit import Fit
-from snl_registration.optimize.uncertainty import covariances
+from snl_registration.optimize.uncertainty import arcs, covariances
 from snl_registration.solution import Links, Noise, Rigidity, Solution, Status
 from snl_registration.stopwatch import Stopwatch
 
@@ -204,7 +204,10 @@ def _covariances(
         result[nodes] = 0
         sure = best.assessment.sure | best.assessment.held
         free = ~best.fit.network.priors.fixed
-        doubts = judgement.doubts * free[:, :, None] * free[:, None, :]
+        blocks = covariances(best.fit, sure)
+        bends = arcs(best.fit, blocks) * best.assessment.sure * best.assessment.grounded
+        doubts = judgement.doubts + bends[:, None, None] * np.eye(solved)
+        doubts *= free[:, :, None] * free[:, None, :]
         widening = np.where(best.fit.network.priors.anchored, 1, judgement.widening)[:, None, None]
-        result[nodes, :solved, :solved] = widening * covariances(best.fit, sure) + doubts
+        result[nodes, :solved, :solved] = widening * blocks + doubts
     return result * problem.unit**2

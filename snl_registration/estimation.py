@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snl_registration.assess.rivals import without_rivalled
+from snl_registration.assess.rivals import without_moved, without_rivalled
 from snl_registration.assess.uniqueness import Assessment
 from snl_registration.context import Context
 from snl_registration.initialize.cliques import FINDERS, are_thin, cover_by_cliques
@@ -28,6 +28,7 @@ from snl_registration.restarts import (
     in_groups,
     reconsider,
     strained_nodes,
+    with_anchors_believed,
     with_anchors_doubted,
 )
 from snl_registration.solution import Certificate, Rigidity
@@ -170,12 +171,22 @@ def unfold(context: Context, best: Attempt) -> tuple[Attempt, Assessment]:
         fit = context.polish(fit, doubt_anchors=False)
         assessment = context.assess(fit, assessment)
     for _ in range(MOST_UNFOLDINGS):
-        if assessment.better is None:
-            break
-        priors = fit.network.priors
-        trial = fit.moved(np.where(priors.fixed, priors.given, assessment.better))
-        trial = context.polish(trial, doubt_anchors=False)
-        if context.gain(fit, trial) < WORTH_MOVING / 2:
+        trial = _improved(context, fit, assessment.better)
+        if trial is fit:
             break
         fit, assessment = trial, context.assess(trial, assessment)
+    if assessment.better is not None and assessment.grounded and assessment.sure.any():
+        # Their own links put them elsewhere, so only doubtful nodes hold them here.
+        assessment = without_moved(assessment, fit, assessment.better[None])
     return best._replace(fit=fit), assessment
+
+
+def _improved(context: Context, fit: Fit, better: Floats | None) -> Fit:
+    """The fit from a `better` layout, or else with more anchors, if either is likelier."""
+    if better is not None:
+        priors = fit.network.priors
+        trial = fit.moved(np.where(priors.fixed, priors.given, better))
+        trial = context.polish(trial, doubt_anchors=False)
+        if context.gain(fit, trial) >= WORTH_MOVING / 2:
+            return trial
+    return with_anchors_believed(context, fit)

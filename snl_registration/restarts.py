@@ -21,7 +21,10 @@ from snl_registration.numerics.arrays import Floats, Mask
 from snl_registration.optimize.fit import MARGIN, WORTH_MOVING, Fit
 from snl_registration.optimize.lifting import lift_and_squeeze
 from snl_registration.optimize.plausibility import implausibility
+from snl_registration.optimize.refinement import pulled_in
 from snl_registration.optimize.search import search
+from snl_registration.optimize.strained_anchors import ANCHOR_PRICE
+from snl_registration.optimize.uncertainty import covariances, squared_sigmas
 from snl_registration.solution import Certificate
 
 # A small network is searched again from each better layout, up to this many times in all.
@@ -115,6 +118,23 @@ def with_anchors_doubted(context: Context, best: Attempt) -> Attempt:
         return best
     free = _from_free_network(context)
     return free if context.gain(best.fit, free.fit) > WORTH_MOVING else best
+
+
+def with_anchors_believed(context: Context, fit: Fit) -> Fit:
+    """Takes back the anchors that only a fold, since undone, had contradicted."""
+    priors, nodes = context.network.priors, np.flatnonzero(context.released(fit))
+    if not len(nodes):
+        return fit
+    spreads = covariances(fit, np.ones(fit.network.size, bool))[nodes]
+    gaps = priors.given[nodes] - fit.positions[nodes]
+    far = squared_sigmas(gaps, spreads + priors.anchor_covariances(nodes)) > 4 * ANCHOR_PRICE
+    if far.all():
+        return fit
+    priors = priors.released(nodes[far])
+    positions = np.where(priors.fixed, priors.given, fit.positions)
+    trial = fit.on(context.network.with_priors(priors), positions)
+    trial = context.polish(trial.moved(pulled_in(trial, fit.good)), doubt_anchors=False)
+    return trial if context.gain(fit, trial) > 0 else fit
 
 
 def _best_start(context: Context, best: Attempt, untried: Start | None) -> Attempt:

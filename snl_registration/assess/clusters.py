@@ -11,9 +11,9 @@ from snl_registration.model.network import Network
 from snl_registration.model.noise import Loss
 from snl_registration.numerics.arrays import Floats, Ints, Mask, along, distinct
 from snl_registration.numerics.geometry import mirror_through
-from snl_registration.optimize.fit import DISTINCT, MARGIN, WORTH_MOVING
-from snl_registration.optimize.lateration import SAME_PLACE
+from snl_registration.optimize.fit import MARGIN, WORTH_MOVING
 from snl_registration.optimize.search import FINEST, search
+from snl_registration.optimize.uncertainty import are_distinct
 
 # Few enough nodes that a search finds their rival layouts.
 CLUSTER_NODES = 14
@@ -65,9 +65,7 @@ def examine_cluster(
             (gaps[1] < gaps[0])[:, None, None] & free[:, None], flip(layouts), layouts
         )
     covariances = _marginal_covariances(network, loss.take(slice(None), FINEST**2), layouts[0])
-    gaps = (layouts - layouts[0])[:, free]
-    apart = np.einsum("sni,nij,snj->sn", gaps, np.linalg.inv(covariances), gaps) > DISTINCT**2
-    apart &= np.abs(gaps).max(axis=2) > SAME_PLACE
+    apart = are_distinct((layouts - layouts[0])[:, free], covariances)
     best = int(scores.argmin())
     if scores[best] < scores[0] - WORTH_MOVING and apart[best].any():
         return Verdict(nodes[free], better=layouts[best, free])

@@ -43,7 +43,8 @@ def _is_neck(fit: Fit, members: Mask, nodes: Ints, width: float) -> bool:
     sensors = members & ~network.priors.anchored
     while len(nodes):
         reached[nodes], beyond = True, beyond + len(nodes)
-        neighbours = distinct(network.around(nodes)[1])
+        _, neighbours, links = network.around(nodes)
+        neighbours = distinct(neighbours[fit.accepted[links]])
         if sensors[neighbours].any():
             rim = distinct(np.append(rim, neighbours[sensors[neighbours]]))
             if len(rim) == np.count_nonzero(sensors):

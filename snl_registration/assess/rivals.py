@@ -6,10 +6,9 @@ import numpy as np
 
 from snl_registration.assess.uniqueness import Assessment
 from snl_registration.numerics.arrays import Floats, Mask
-from snl_registration.optimize.fit import DISTINCT, MARGIN, Fit
-from snl_registration.optimize.lateration import SAME_PLACE
+from snl_registration.optimize.fit import MARGIN, Fit
 from snl_registration.optimize.search import resettled, scores
-from snl_registration.optimize.uncertainty import covariances
+from snl_registration.optimize.uncertainty import are_distinct, covariances
 
 # A wrong layout can take a few outliers for noise. So its rivals are also given this share of that
 # noise, with these odds of a long outlier.
@@ -19,7 +18,7 @@ BLOCKED_ODDS = 0.05
 
 def without_rivalled(assessment: Assessment, fit: Fit, layouts: Floats) -> Assessment:
     """`layouts` are (k, n, d), in the anchors' frame. Where that is free they are no evidence."""
-    sure, network = assessment.sure.copy(), fit.calibrated.network
+    sure, network = assessment.sure, fit.calibrated.network
     if not (assessment.grounded and sure.any()):
         return assessment
     layouts = np.concatenate([[fit.positions], layouts])
@@ -29,10 +28,14 @@ def without_rivalled(assessment: Assessment, fit: Fit, layouts: Floats) -> Asses
     if learnt and QUIETER * fit.noise.typical > fit.noise.least:
         others, theirs = _with_less_noise(fit, layouts, sure)
         rivals = np.concatenate([rivals, others[theirs < costs[0] + MARGIN]])
-    gaps = (rivals - fit.positions)[:, sure]
-    spreads = covariances(fit, sure | assessment.held)[sure] + SAME_PLACE**2 * np.eye(network.dim)
-    apart = np.einsum("sni,nij,snj->sn", gaps, np.linalg.inv(spreads), gaps) > DISTINCT**2
-    sure[sure] = ~apart.any(axis=0)
+    return without_moved(assessment, fit, rivals)
+
+
+def without_moved(assessment: Assessment, fit: Fit, rivals: Floats) -> Assessment:
+    """Without the nodes that any of the (k, n, d) layouts has in another place."""
+    sure = assessment.sure.copy()
+    spreads = covariances(fit, sure | assessment.held)[sure]
+    sure[sure] = ~are_distinct((rivals - fit.positions)[:, sure], spreads).any(axis=0)
     return replace(assessment, sure=sure)
 
 

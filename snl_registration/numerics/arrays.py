@@ -80,11 +80,11 @@ def inverse(matrices: Floats) -> Floats:
     if matrices.shape[-1] != 2:
         return np.linalg.inv(matrices)
     determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
-    result: Floats = matrices[..., ::-1, ::-1] * _SIGNS / determinant[..., None, None]
+    result: Floats = matrices[..., ::-1, ::-1] * COFACTOR_SIGNS / determinant[..., None, None]
     return result
 
 
-_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
+COFACTOR_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 def diagonals(matrices: Floats) -> Floats:

@@ -6,9 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from snl_registration.numerics.arrays import Floats, Ints, inverse
+from snl_registration.numerics.arrays import COFACTOR_SIGNS, Floats, Ints, inverse
 
-_SIGNS = np.array([[1.0, -1.0], [-1.0, 1.0]])
 _NUDGE = 1e-300 * np.eye(2)  # rounds the zero matrix to the identity
 
 
@@ -24,7 +23,7 @@ class Isometry:
 def nearest_orthogonal(matrices: Floats) -> Floats:
     """Rounds each of a stack of matrices to O(d). Mirrors are allowed: no determinant is fixed."""
     if matrices.shape[-2:] == (2, 2):  # the matrix plus or minus its cofactors, scaled
-        cofactors = matrices[..., ::-1, ::-1] * _SIGNS
+        cofactors = matrices[..., ::-1, ::-1] * COFACTOR_SIGNS
         determinants = (matrices * cofactors)[..., :1, :].sum(axis=-1, keepdims=True)
         sums = matrices + np.where(determinants < 0, -cofactors, cofactors) + _NUDGE
         scaled: Floats = sums / np.hypot(sums[..., :1, :1], sums[..., :1, 1:])

@@ -10,7 +10,7 @@ from snl_registration.leastsquares.normal_equations import descent, gauss_newton
 from snl_registration.leastsquares.sparse_solvers import Factoriser, sparse_solver
 from snl_registration.model.gauge import determined
 from snl_registration.model.network import Network
-from snl_registration.model.noise import NoiseModel, first_guess, learn
+from snl_registration.model.noise import Loss, NoiseModel, first_guess, learn
 from snl_registration.numerics.arrays import Floats, Mask, dot, mask_of, median
 from snl_registration.numerics.linear import Solver
 from snl_registration.optimize.calibrating import supported
@@ -74,6 +74,13 @@ def refine(
         if sigmas is None or set(sigmas) in tried:
             return replace(fit, summary=summary)
         fit = fit.using(sigmas)
+
+
+def pulled_in(fit: Fit, good: Floats, goal: float = np.inf) -> Floats:
+    """Where the nodes go if no link that was `good` may be rejected, however strained it is."""
+    plain = Loss(fit.loss.variances / np.maximum(good, 1e-3), 0, 0, 0)
+    start = Fit.of(fit.network, fit.positions, fit.noise, plain, fit.calibration)
+    return refine(start, learning=False, goal=goal).positions
 
 
 def refine_plainly(network: Network, positions: Floats, least: float) -> Fit:

@@ -46,6 +46,12 @@ def polish(
     return fit
 
 
+def with_nodes_repaired(fit: Fit) -> Fit:
+    """One round of the same, under the fit's own loss."""
+    repaired = _repaired(fit, doubt_anchors=False)
+    return refine(repaired, learning=False) if repaired else fit
+
+
 def _opened(fit: Fit) -> Fit | None:
     """The fit with the small folds around its disputed links swung open, if that is better."""
     network = fit.calibrated.network

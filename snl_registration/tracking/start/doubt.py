@@ -6,6 +6,7 @@ from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import HEADING
 from snl_registration.numerics.arrays import Floats, Ints, Mask, sum_outer, sum_rows
 from snl_registration.optimize.fit import MARGIN
+from snl_registration.optimize.uncertainty import sagging
 from snl_registration.tracking.filter.belief import COLUMNS
 from snl_registration.tracking.filter.motion import moving_axes
 from snl_registration.tracking.world import World
@@ -149,4 +150,4 @@ def bending(world: World, rows: Ints, covariances: Floats) -> Floats:
 def arc_variances(widest: Floats, reach: Floats, turning: Floats) -> Floats:
     """Across ellipses whose `widest` variance lies on an arc: about neighbours at that `reach`, or
     if that is zero, about where odometry began to lead, with the yaw's variance `turning`."""
-    return 0.75 * widest * np.where(reach > 0, widest / (reach**2 + widest + 1e-12), turning)
+    return np.where(reach > 0, sagging(widest, reach), 0.75 * widest * turning)
