@@ -15,6 +15,7 @@ from snl_registration.assess.reasons import (
     why_unplaced,
 )
 from snl_registration.assess.shared_errors import design_effect
+from snl_registration.assess.tethers import untethered
 from snl_registration.context import Context
 from snl_registration.estimation import Estimate, estimate, first_fit
 from snl_registration.initialize.registration import NO_CERTIFICATE
@@ -205,6 +206,8 @@ def _covariances(
         sure = best.assessment.sure | best.assessment.held
         free = ~best.fit.network.priors.fixed
         blocks = covariances(best.fit, sure)
+        if (cut := untethered(best.fit, best.assessment)) is not None:
+            blocks[sure] = covariances(cut, sure)[sure]
         bends = arcs(best.fit, blocks) * best.assessment.sure * best.assessment.grounded
         doubts = judgement.doubts + bends[:, None, None] * np.eye(solved)
         doubts *= free[:, :, None] * free[:, None, :]

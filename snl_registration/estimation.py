@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snl_registration.assess.rivals import without_moved, without_rivalled
+from snl_registration.assess.tethers import relaxed
 from snl_registration.assess.uniqueness import Assessment
 from snl_registration.context import Context
 from snl_registration.initialize.cliques import FINDERS, are_thin, cover_by_cliques
@@ -67,6 +68,8 @@ def estimate(context: Context, incumbent: Attempt | None = None) -> Estimate:
     else:
         start = None if best.certificate.certified or best is incumbent else first.start
         best, assessment = _settle_large(context, best, start, first.untried)
+        with context.stopwatch.stage("assess"):
+            best = best._replace(fit=relaxed(best.fit, assessment))
     return Estimate(best.fit, assessment, first.rigidity, best.certificate)
 
 
