@@ -125,7 +125,8 @@ def _judge(
         if MARGIN < rival.score - present.score < CLOSE_CALL:
             rival = with_nodes_repaired(rival)
         kept = np.linalg.norm(rival.positions - present.positions)
-        if kept < 0.3 * np.linalg.norm(start - present.positions):
+        returned = kept < 0.3 * np.linalg.norm(start - present.positions)
+        if returned and rival.score > present.score - MARGIN:
             continue
         if isometry in swings and rival.score < present.score + MARGIN and _covers(present, rival):
             continue  # the arm is only slack, as its covariances will say
