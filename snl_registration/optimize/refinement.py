@@ -99,7 +99,7 @@ class _Refinement:
 
     def __init__(self, fit: Fit, factorise: Factoriser, learning: bool, goal: float):
         self._unknowns, self._learning, self._failures = fit.unknowns, learning, 0
-        self._factorise, self._goal = factorise, goal
+        self._factorise, self._goal, self._stuck = factorise, goal, False
         self._steady: Fit | None = None  # at which the noise was last learnt, if it had settled
         self.solve: Solver = np.zeros_like
 
@@ -114,7 +114,11 @@ class _Refinement:
         enough = max(SETTLED * size, hopeless)
         settled = gain < enough and (length == 1 or self._failures > MOST_FAILURES)
         settled &= gain < max(SWINGING_GAIN, hopeless) or not _swings(before, fit)
-        settled |= length == 0 and self._local_gain(fit) < enough / 10
+        if length == 0 and self._local_gain(fit) < enough / 10:
+            # Loose nodes may have spoilt a step that promised much, so it is redone, damped.
+            promised = float(np.sum(local * descent(fit.factors, self._unknowns))) / 2
+            settled |= promised < enough or self._stuck
+        self._stuck = length == 0
         if self._learning and self._noise_is_stale(fit):
             fit = fit.under(learn(fit.noise, statistics_of(fit, before)))
             change = fit.loss.variances[:NOISE_SAMPLE] / before.loss.variances[:NOISE_SAMPLE]
