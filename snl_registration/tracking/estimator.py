@@ -124,7 +124,7 @@ class Estimator:
         if self.inline and (snapshot := self.watchdog.snapshot(world, self.epoch)):
             self.adopt(review(snapshot))
         clear = ~world.links.blocked(world.time)[links]
-        self.acquisition.note(world, ranges.take(clear), world.links.period[links[clear]])
+        self.acquisition.sightings.note(world, ranges.take(clear), world.links.period[links[clear]])
         self.acquisition.attempt(world)
         # A newcomer's doubt makes its neighbours look vague too, but they keep their tracks.
         new = world.followed & (world.nodes.changed == world.time)
@@ -181,7 +181,7 @@ class Estimator:
         world.belief.clear(rows)
         world.belief.home[rows] = 0
         world.nodes.release(rows)
-        self.acquisition.forget(rows)
+        self.acquisition.sightings.forget(rows)
         for row in distinct(rows).tolist():
             world.odometry.pop(row, None)
             world.fixes.pop(row, None)

@@ -1,116 +1,77 @@
-"""Finds bodies that have no track, one at a time, from their ranges to those that have one."""
+"""Finds bodies that have no track, alone or in pairs, from their ranges to those that have one."""
 
 import numpy as np
 
-from snl_registration.model.factors import OFFSET, POSITION, SCALE
+from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import HEADING, VELOCITY
-from snl_registration.numerics.arrays import Floats, Ints, Mask, sum_outer
-from snl_registration.tracking.filter.belief import COLUMNS, COMMON, entries
-from snl_registration.tracking.filter.motion import (
-    FIRST_AGILITY,
-    FIRST_SPEED,
-    FOUND_HEADING,
-    ODOMETRY_SCALE,
-    SLIPPING,
-    SPEEDING,
-    VEERING,
-    moving_axes,
-)
-from snl_registration.tracking.odometry import TRAVEL, YAW, carried, seen_from
+from snl_registration.numerics.arrays import Floats, Mask, sum_outer
+from snl_registration.tracking.filter.belief import entries
+from snl_registration.tracking.filter.motion import FOUND_HEADING, moving_axes
+from snl_registration.tracking.odometry import YAW
 from snl_registration.tracking.start import trajectory_fit as unknowns
+from snl_registration.tracking.start.gathering import patch_of, turn_since, with_companion
 from snl_registration.tracking.start.placing import WIDENING, drop, place
+from snl_registration.tracking.start.sightings import MEMORY, Sightings
 from snl_registration.tracking.start.trajectory_fit import Found, Patch, fit_patch
-from snl_registration.tracking.world import Frame, Ranges, World
+from snl_registration.tracking.world import Frame, World
 
-# A sighting is a range from a body without a track to a place that was known at the time.
-_SIGHTING = np.dtype(
-    [
-        *((name, np.intp) for name in ("body", "radio", "other")),
-        *((name, float) for name in ("stamp", "distance", "variance", "period", "travel")),
-        ("hub", float, 3),
-        ("point", float, 3),  # of the radio, on its body's odometry path
-        ("vertical", bool),
-    ]
-)
-MEMORY = 60.0  # s of sightings, for a body that stands or has odometry
-MOST_SIGHTINGS = 60  # in one fit
-MOST_STORED = 50_000
 # Fits are paid from a credit that grows by this much each second, up to one second's worth. One
 # that has a heading to find costs 1, and another a quarter.
 CREDIT = 2.0
 RETRY = (0.15, 1.0)  # s between attempts at one body: at first, and when it has failed for long
-# A link's readings count as two for each second that they span, and as no more than this many.
-MOST_PER_LINK = 40
+# With too few neighbours to hold it, a robot's bearing must be known to this sigma in radians. So
+# must its heading, once it has moved this many metres.
+FIRM_ANGLE, STILL = 0.12, 0.5
 
 
 class Acquisition:
     def __init__(self) -> None:
-        self._seen = np.zeros(0, _SIGHTING)
+        self.sightings = Sightings()
         self._tried: dict[int, float] = {}
+        self._alone: set[int] = set()  # the bodies whose last attempt had no companion
         self._paid = -np.inf  # the time up to which the credit is spent
-
-    def forget(self, rows: Ints) -> None:
-        self._seen = self._seen[
-            ~np.isin(self._seen["body"], rows) & ~np.isin(self._seen["other"], rows)
-        ]
-
-    def note(self, world: World, ranges: Ranges, periods: Floats) -> None:
-        """Keeps those of the ranges that have a track at just one end."""
-        nodes, belief = world.nodes, world.belief
-        known = nodes.tracked & ~world.foreign
-        ends = np.where(known[nodes.body[ranges.ends[0]]], ranges.ends[::-1], ranges.ends)
-        kept = ~nodes.tracked[nodes.body[ends[0]]] & known[nodes.body[ends[1]]]
-        old = self._seen[-MOST_STORED:]
-        self._seen = old[~nodes.tracked[old["body"]] & (old["stamp"] > world.time - MEMORY)]
-        if not kept.any():
-            return
-        ranges, ends, new = ranges.take(kept), ends[:, kept], np.zeros(kept.sum(), _SIGHTING)
-        bodies, hubs = nodes.body[ends], world.mounts(ends[1], ranges.stamps)
-        new["body"], (new["radio"], new["other"]) = bodies[0], ends
-        new["stamp"], new["period"], new["travel"] = ranges.stamps, periods[kept], np.nan
-        new["distance"], new["hub"] = (
-            world.calibrated(ranges.ranges, ends),
-            hubs.points(belief.values()),
-        )
-        new["vertical"] = world.vertical(bodies)[0] & ~nodes.sunk[bodies].any(axis=0)
-        variances = belief.variances()[bodies[1]]
-        new["variance"] = world.variances(ranges.sigmas) + world.lasting_variance
-        new["variance"] += variances[:, COLUMNS[POSITION]].sum(axis=1) / world.dim
-        new["variance"] += variances[:, COLUMNS[HEADING]].mean(axis=1) * np.sum(
-            nodes.arm[ends[1], :2] ** 2, axis=1
-        )
-        for body in set(bodies[0].tolist()) & world.odometry.keys():
-            own = np.flatnonzero((bodies[0] == body) & world.odometry[body].is_fresh(world.time))
-            if len(own):
-                poses = world.odometry[body].at(ranges.stamps[own])
-                new["point"][own], new["travel"][own] = (
-                    carried(poses, nodes.arm[ends[0, own]]),
-                    poses[:, TRAVEL],
-                )
-        self._seen = np.concatenate([self._seen, new])
 
     def attempt(self, world: World) -> None:
         """Tries the bodies that have new sightings, those that have waited longest first."""
-        nodes, seen = world.nodes, self._seen
+        nodes = world.nodes
         self._tried = {
             body: when for body, when in self._tried.items() if when > world.time - MEMORY
         }
-        waiting = np.unique(seen["body"][seen["stamp"] > world.time - 1.0]).tolist()
+        self._alone &= self._tried.keys()
+        waiting = self.sightings.lately_seen(world.time)
         for body in sorted(waiting, key=lambda body: self._tried.get(body, -np.inf)):
             if self._paid >= world.time:
                 break
-            own = seen[seen["body"] == body]
+            own = self.sightings.of(body)
             pause = np.clip((world.time - own["stamp"][0]) / 10, *RETRY)
             last = self._tried.get(body, -np.inf)
-            if last > nodes.changed[body] and (
-                world.time < last + pause or own["stamp"][-1] <= last - 1
+            if nodes.tracked[body] or (
+                last > nodes.changed[body]
+                and (world.time < last + pause or own["stamp"][-1] <= last - 1)
             ):
                 continue
-            self._tried[body], pivot = world.time, _is_pivot(world, body, own)
-            if (patch := _patch(world, body, own, pivot)) is not None:
-                _take_up(world, body, fit_patch(patch), patch, pivot)
+            self._tried[body] = world.time
+            if self._fit(world, body, own):
                 price = 1 if nodes.driven[body] or nodes.mounted[body] else 0.25
                 self._paid = max(self._paid, world.time - 1) + price / CREDIT
+
+    def _fit(self, world: World, body: int, own: np.ndarray) -> bool:
+        """Every other time with a companion, whose ranges may settle both or mislead both.
+
+        Returns whether there was enough to fit.
+        """
+        bodies, pivot = [body], _is_pivot(world, body, own)
+        if (patch := patch_of(world, own, pivot)) is None:
+            return False
+        self._alone ^= {body}
+        pairs = body not in self._alone and world.nodes.driven[body] and not pivot
+        company = self.sightings.of_companion(world, body) if pairs else None
+        if company and (joint := with_companion(world, patch, own, *company)):
+            patch = joint
+            bodies.append(int(company[0]["bodies"][0, 0]))
+        for index, found in enumerate(fit_patch(patch)):
+            _take_up(world, bodies[index], found, patch.part(index), pivot)
+        return True
 
 
 def handed_bodies(world: World) -> Mask:
@@ -165,91 +126,11 @@ def _is_pivot(world: World, body: int, seen: np.ndarray) -> bool:
     )
 
 
-def _patch(world: World, body: int, seen: np.ndarray, pivot: bool) -> Patch | None:
-    """The sightings that one rigid path can explain, thinned to those that tell most."""
-    nodes, ages = world.nodes, world.time - seen["stamp"]
-    driven, standing = bool(nodes.driven[body]), bool(nodes.standing[body])
-    agility = np.fmax(nodes.agility[body], FIRST_AGILITY)
-    if driven:
-        seen = seen[(seen["stamp"] >= world.odometry[body].began) & np.isfinite(seen["travel"])]
-        points, travel = (
-            seen_from(nodes.pose[body], seen["point"]),
-            np.abs(nodes.pose[body, TRAVEL] - seen["travel"]),
-        )
-        chords = np.sum(points**2, axis=1)
-        slips = agility[SLIPPING] * travel + chords * (
-            ODOMETRY_SCALE**2 + agility[VEERING] * travel / 3
-        )
-        slips += chords * (0.002 * travel) ** 2
-        if world.dim == 2:
-            points[:, 2] = nodes.arm[seen["radio"], 2]
-    else:
-        horizon = (
-            MEMORY
-            if standing
-            else max(0.45, 2.2 * np.nan_to_num(seen["period"][-8:], nan=1.5).max())
-        )
-        seen = seen[ages <= horizon]
-        points, ages = nodes.arm[seen["radio"]], ages[ages <= horizon]
-        slips = (
-            agility[SPEEDING] * ages**3 / 3 + (0.3 * ages) ** 2 * np.sum(points**2, axis=1)
-        ) * (not standing)
-    if len(seen) < 2:
-        return None
-    # Readings of one link from one place say the same, so the newest few stand for them.
-    links = np.unique(seen["radio"] * len(nodes.body) + seen["other"], return_inverse=True)[1]
-    cells = np.floor(
-        np.hstack([points, seen["hub"]]) / (0.02 * np.median(np.abs(seen["distance"])) + 0.1)
-    )
-    slots = 0 if driven or standing else np.floor(2 * ages / horizon)
-    keys = np.column_stack([links, cells, np.broadcast_to(slots, len(seen))])[::-1]
-    chosen = np.sort(len(seen) - 1 - np.unique(keys, axis=0, return_index=True)[1])
-    chosen = chosen[
-        slips[chosen]
-        < 400 * np.median(seen["variance"]) + (0.03 * seen["distance"][chosen]) ** 2 + slips.min()
-    ]
-    if len(chosen) > MOST_SIGHTINGS:
-        chosen = np.sort(np.random.default_rng(0).choice(chosen, MOST_SIGHTINGS, replace=False))
-    seen, links = seen[chosen], links[chosen]
-    first, last = (
-        np.full(links.max(initial=0) + 1, np.inf),
-        np.full(links.max(initial=0) + 1, -np.inf),
-    )
-    np.minimum.at(first, links, seen["stamp"])
-    np.maximum.at(last, links, seen["stamp"])
-    shares = np.minimum(
-        np.minimum(1 + 2 * (last - first), MOST_PER_LINK)[links] / np.bincount(links)[links], 1
-    )
-
-    given, free, precisions = np.zeros(9), np.zeros(9, bool), np.zeros(9)
-    given[unknowns.PLACE], free[unknowns.PLACE] = (
-        world.belief[POSITION][body],
-        moving_axes(world, body),
-    )
-    given[unknowns.YAW] = np.nan_to_num(nodes.guess[body, 3], nan=nodes.pose[body, YAW])
-    free[unknowns.YAW] = (driven or nodes.mounted[body]) and not pivot
-    free[unknowns.SPEED] = free[unknowns.PLACE] & (not driven and not standing)
-    precisions[unknowns.SPEED] = (FIRST_SPEED / 2) ** -2
-    doubts = world.belief.variances()[COMMON]
-    for column, name in ((unknowns.OFFSET, OFFSET), (unknowns.SCALE, SCALE)):
-        if variance := doubts[COLUMNS[name].start]:
-            free[column], precisions[column] = True, 1 / variance
-    side = None if world.frame else world.forbidden()
-    # A second reading of a link tells a path of unknown velocity nothing of its mirror image.
-    telling = shares.sum() if driven or standing else len(np.unique(links))
-    if telling + (side is not None) < np.count_nonzero(free[unknowns.PLACE]) + 0.99:
-        return None
-    ages, variances = world.time - seen["stamp"], seen["variance"] + slips[chosen]
-    columns = points[chosen], ages, seen["hub"], seen["vertical"], seen["distance"], variances
-    return Patch(*columns, shares, given, free, precisions, side)
-
-
 def _take_up(world: World, body: int, found: Found, patch: Patch, pivot: bool) -> None:
     nodes, belief, values = world.nodes, world.belief, found.values
     nodes.guess[body, :3] = values[unknowns.PLACE]
     headed = pivot or (patch.free[unknowns.YAW] and found.covariance[3, 3] < FOUND_HEADING)
-    # A path that has some length, and may still turn freely, has only been fitted by chance.
-    if not found.unique or (not headed and np.ptp(patch.points, axis=0).max() > 2):
+    if not found.unique or not (pivot or _can_be_followed(world, body, found, patch, headed)):
         return
     if pivot:
         (anchor,) = np.flatnonzero(world.anchored).tolist()
@@ -258,6 +139,7 @@ def _take_up(world: World, body: int, found: Found, patch: Patch, pivot: bool) -
     if not world.followed.any():
         world.noise.suspect(found.worse)
     covariance = WIDENING * found.covariance[:4, :4] + 1e-6 * np.eye(4)
+    covariance[3, 3] += turn_since(world, body, patch.points) * (2 if world.frame else 1)
     swing = 0 if headed else np.sum(patch.points[patch.ages.argmin(), :2] ** 2)
     place(
         world,
@@ -268,6 +150,20 @@ def _take_up(world: World, body: int, found: Found, patch: Patch, pivot: bool) -
     belief[VELOCITY][body] = values[unknowns.SPEED]
     if headed:
         _set_heading(world, body, values[unknowns.YAW], covariance)
+
+
+def _can_be_followed(world: World, body: int, found: Found, patch: Patch, headed: bool) -> bool:
+    """Where only its path holds a body, a filter goes astray unless the angles are nearly right."""
+    length = np.ptp(patch.points, axis=0).max()
+    ends = world.links.ends[world.fresh_links()]
+    others = ends[(world.nodes.body[ends] == body)[:, ::-1]]
+    hubs = np.count_nonzero(world.nodes.tracked[world.nodes.body[np.unique(others)]])
+    if hubs > world.dim or not world.nodes.driven[body]:
+        # A path that has some length, and may still turn freely, has only been fitted by chance.
+        return bool(headed or length <= 2)
+    widest = np.linalg.eigvalsh(found.covariance[unknowns.PLACE, unknowns.PLACE])[-1]
+    angles = [widest / np.median(patch.distances) ** 2, found.covariance[3, 3] * (length > STILL)]
+    return bool(max(angles) < FIRM_ANGLE**2)
 
 
 def _set_heading(world: World, body: int, yaw: float, covariance: Floats) -> None:

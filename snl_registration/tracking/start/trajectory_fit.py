@@ -1,22 +1,28 @@
 """Every way in which one body's recent path can lie among places that are known.
 
 Its antennas, or a stretch of its odometry, are a patch of known shape, which may be turned and
-shifted but not mirrored. A body without odometry has a velocity to find instead.
+shifted but not mirrored. A body without odometry has a velocity to find instead. Two bodies with
+odometry can be fitted together, with the ranges between them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from snl_registration.leastsquares.levenberg_marquardt import Batch, DenseBatch, levenberg_marquardt
 from snl_registration.model.moving_factors import turned, unit
 from snl_registration.model.noise import Loss
-from snl_registration.numerics.arrays import Floats, Mask
+from snl_registration.numerics.arrays import Floats, Ints, Mask
 from snl_registration.optimize.fit import DISTINCT, MARGIN, TRESPASS_COST
+from snl_registration.optimize.uncertainty import are_distinct
 
 # The unknowns: position, yaw, velocity, and the ranges' offset and scale.
 PLACE, YAW, SPEED, OFFSET, SCALE = slice(0, 3), 3, slice(4, 7), 7, 8
+# The place and yaw of the first body, and of a second one.
+POSES = np.array([[0, 1, 2, YAW], [9, 10, 11, 12]])
+MAP = -1  # what carries a known place
 STARTS = 16
 KEPT = 10  # distinct results of the starts, which are then fitted at every level of noise
 STEPS = 12
@@ -26,11 +32,12 @@ WORSE_PRICES = np.array([0.0, 1.0, 2.0, 4.0, 6.0])
 OUTLIERS = Loss(np.zeros(0), long=0.01, short=0.002, width=1.0)
 # A place is only taken up when its sigma is under this share of its ranges.
 LOOSEST = 0.3
+UNKNOWN_YAW = np.pi**2 / 3  # its variance
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Ranges from points on one body to known hubs."""
+    """Ranges from points on bodies to hubs, which are known or lie on the second body."""
 
     points: Floats  # (m, 3) in the body's level frame, as it is now
     ages: Floats
@@ -39,10 +46,25 @@ class Patch:
     distances: Floats
     variances: Floats
     shares: Floats  # how far each counts as a reading of its own: a link's errors last
-    given: Floats  # (9,) the unknowns that are not free
-    free: Mask  # (9,)
-    precisions: Floats  # (9,) of priors about zero
+    carriers: Ints  # (2, m) the body that has the point; and the one that has the hub, or `MAP`
+    given: Floats  # (9,) or (13,): the unknowns that are not free
+    free: Mask
+    precisions: Floats  # of priors about zero
     forbidden: Floats | None  # as in `Priors`
+
+    @property
+    def poses(self) -> Ints:
+        return POSES[: 1 + (len(self.given) > 9)]
+
+    def columns(self, body: int) -> Ints:
+        """The nine unknowns of one body."""
+        return np.append(POSES[body], np.arange(SPEED.start, 9))
+
+    def part(self, body: int) -> "Patch":
+        """That body's own points and unknowns."""
+        own = self.carriers[0] == body
+        points, ages, free = self.points[own], self.ages[own], self.free[self.columns(body)]
+        return replace(self, points=points, ages=ages, free=free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,54 +75,83 @@ class Found:
     worse: float  # the sigma that had to be added
 
 
-def fit_patch(patch: Patch) -> Found:
+class _Fits(NamedTuple):
+    """Those that are not ruled out, best first."""
+
+    values: Floats
+    covariances: Floats
+    odds: Floats  # against the best
+
+
+def fit_patch(patch: Patch) -> list[Found]:
+    """For each body."""
     free, reach = patch.free, float(np.median(patch.distances)) + 0.1
-    starts, subsets = _starts(patch)
-    rough = partial(_evaluate, patch, patch.variances + (0.05 * reach) ** 2, patch.shares * subsets)
-    starts = _descend(rough, starts[:, free]).points
-    costs = _evaluate(patch, patch.variances + (0.05 * reach) ** 2, patch.shares, starts).costs
-    starts = starts[np.argsort(costs, kind="stable")]
-    cells = np.round(np.column_stack([starts[:, :2] / reach, np.sin(starts[:, 2:4])]) * 8)
-    starts = starts[np.sort(np.unique(cells, axis=0, return_index=True)[1])[:KEPT]]
+    starts = _distinct_starts(patch, reach)
     points = np.tile(starts, (len(WORSE), 1))
     worse = WORSE.repeat(len(starts))
     variances = patch.variances + worse[:, None] ** 2
     fits = _descend(partial(_evaluate, patch, variances, patch.shares), points)
 
-    widest = np.full(9, reach**2)
-    widest[YAW] = np.pi**2 / 3
+    widest = np.full(len(free), reach**2)
+    widest[patch.poses[:, 3]] = UNKNOWN_YAW
     information = fits.information + np.diag(1 / widest[free])
     scores = fits.costs + np.log(variances) @ patch.shares / 2 + WORSE_PRICES.repeat(len(starts))
     scores += np.linalg.slogdet(information)[1] / 2  # a wide basin holds more probability (Laplace)
-    values = np.tile(patch.given, (len(points), 1))
-    values[:, free] = fits.points
+    values = _filled(patch, fits.points)
     if (side := patch.forbidden) is not None:
-        scores += TRESPASS_COST * (values[:, : len(side) - 1] @ side[:-1] + side[-1] > 0)
+        places = values[:, patch.poses[:, : len(side) - 1]]
+        scores += TRESPASS_COST * np.sum(places @ side[:-1] + side[-1] > 0, axis=1)
     close = np.argsort(scores, kind="stable")[: np.count_nonzero(scores < scores.min() + MARGIN)]
-    covariances = np.zeros((len(close), 9, 9))
+    covariances = np.zeros((len(close), len(free), len(free)))
     covariances[np.ix_(np.ones(len(close), bool), free, free)] = np.linalg.inv(information[close])
-    gaps = values[close] - values[close[0]]
-    gaps[:, YAW] = np.angle(np.exp(1j * gaps[:, YAW]))
+    best, odds = close[0], np.exp(scores[close[0]] - scores[close])
+    fitting = _agreeing(patch, values[best], variances[best]) > 0.7
+    fitting &= worse[best] < LOOSEST * reach / 2
+    found = []
+    for body in range(len(patch.poses)):
+        own = patch.columns(body)
+        rivals = _Fits(values[close][:, own], covariances[:, own[:, None], own], odds)
+        covariance, single = _pooled(patch.part(body), rivals)
+        tight = np.linalg.eigvalsh(covariance[PLACE, PLACE])[-1] < (LOOSEST * reach) ** 2
+        unique = bool(single and tight and fitting)
+        found.append(Found(rivals.values[0], covariance, unique, float(worse[best])))
+    return found
 
-    spreads = (covariances + covariances[0])[:, PLACE, PLACE] + 1e-8 * np.eye(3)
-    # Until it has moved, a body may turn about an antenna.
-    swing = np.linalg.norm(patch.points[patch.ages.argmin(), :2]) * np.minimum(
-        np.abs(gaps[:, YAW]), 2
-    )
-    spreads[:, :2, :2] += (swing**2 / 4)[:, None, None] * np.eye(2)
-    apart = np.einsum("si,sij,sj->s", gaps[:, PLACE], np.linalg.inv(spreads), gaps[:, PLACE])
-    odds = np.exp(scores[close[0]] - scores[close])
-    covariance = np.average(covariances + gaps[:, :, None] * gaps[:, None, :], 0, odds)
+
+def _pooled(patch: Patch, fits: _Fits) -> tuple[Floats, bool]:
+    """One body's covariance over all its fits, and whether they share one position."""
+    gaps, spreads = fits.values - fits.values[0], fits.covariances + fits.covariances[0]
+    gaps[:, YAW] = np.angle(np.exp(1j * gaps[:, YAW]))
+    covariance = np.average(fits.covariances + gaps[:, :, None] * gaps[:, None, :], 0, fits.odds)
     covariance[YAW, YAW] = max(covariance[YAW, YAW], np.max(gaps[:, YAW] ** 2) / DISTINCT**2)
-    if (gaps[:, YAW] ** 2 > DISTINCT**2 * (covariances + covariances[0])[:, YAW, YAW] + 1e-9).any():
-        covariance[YAW, YAW] = widest[YAW]
-    best = close[0]
-    agreeing = _agreeing(patch, values[best], variances[best])
-    tight = np.linalg.eigvalsh(covariance[PLACE, PLACE])[-1] < (LOOSEST * reach) ** 2
-    unique = (
-        apart.max() < DISTINCT**2 and tight and agreeing > 0.7 and worse[best] < LOOSEST * reach / 2
-    )
-    return Found(values[best], covariance, bool(unique), float(worse[best]))
+    if (gaps[:, YAW] ** 2 > DISTINCT**2 * spreads[:, YAW, YAW] + 1e-9).any():
+        covariance[YAW, YAW] = UNKNOWN_YAW
+    # Until it has moved, a body may turn about an antenna.
+    arm = np.linalg.norm(patch.points[patch.ages.argmin(), :2])
+    swings = arm * np.minimum(np.abs(gaps[:, YAW]), 2)
+    spreads = spreads[:, PLACE, PLACE] + 1e-8 * np.eye(3)
+    spreads[:, :2, :2] += (swings**2 / 4)[:, None, None] * np.eye(2)
+    return covariance, not are_distinct(gaps[:, PLACE], spreads).any()
+
+
+def _distinct_starts(patch: Patch, reach: float) -> Floats:
+    """The free unknowns of the best different poses that a rough fit leads to."""
+    starts, subsets = _starts(patch)
+    rough = partial(_evaluate, patch, patch.variances + (0.05 * reach) ** 2)
+    starts = _descend(partial(rough, patch.shares * subsets), starts[:, patch.free]).points
+    starts = starts[np.argsort(rough(patch.shares, starts).costs, kind="stable")]
+    poses = _filled(patch, starts)[:, patch.poses]
+    marks = np.dstack([poses[..., :2] / reach, np.sin(poses[..., 2:]), np.cos(poses[..., 3])])
+    cells = np.round(8 * marks).reshape(len(starts), -1)
+    firsts = np.sort(np.unique(cells, axis=0, return_index=True)[1])
+    return starts[firsts[: KEPT * len(patch.poses)]]
+
+
+def _filled(patch: Patch, points: Floats) -> Floats:
+    """All the unknowns, given the free ones."""
+    values = np.tile(patch.given, (len(points), 1))
+    values[:, patch.free] = points
+    return values
 
 
 def _descend(evaluate: partial[Batch], points: Floats) -> Batch:
@@ -110,37 +161,40 @@ def _descend(evaluate: partial[Batch], points: Floats) -> Batch:
 
 def _starts(patch: Patch) -> tuple[Floats, Floats]:
     """Poses that each suit one reading, and for each the readings that it starts by believing."""
-    rng, count = np.random.default_rng(0), STARTS * (3 if patch.free[YAW] else 1)
+    rng, count = np.random.default_rng(0), STARTS * (3 if patch.free[YAW] else 1) * len(patch.poses)
     starts = np.tile(patch.given, (count, 1))
-    if patch.free[YAW]:
-        starts[:, YAW] = rng.uniform(-np.pi, np.pi, count)
-    picks, ways = (
-        rng.integers(0, len(patch.ages), count),
-        rng.normal(size=(count, 3)) * patch.free[PLACE],
-    )
-    ways[1::2], picks[1::2] = -ways[::2], picks[::2]
-    ways *= (patch.distances[picks] / np.linalg.norm(ways, axis=1))[:, None]
-    places = patch.hubs[picks] + ways - turned(patch.points[picks], unit(starts[:, YAW]))
-    starts[:, PLACE] = np.where(patch.free[PLACE], places, patch.given[PLACE])
+    for body, pose in enumerate(patch.poses):
+        place, yaw = pose[:3], pose[3]
+        if patch.free[yaw]:
+            starts[:, yaw] = rng.uniform(-np.pi, np.pi, count)
+        own = np.flatnonzero((patch.carriers[0] == body) & (patch.carriers[1] == MAP))
+        picks = own[rng.integers(0, len(own), count)]
+        ways = rng.normal(size=(count, 3)) * patch.free[place]
+        ways[1::2], picks[1::2] = -ways[::2], picks[::2]
+        ways *= (patch.distances[picks] / np.linalg.norm(ways, axis=1))[:, None]
+        places = patch.hubs[picks] + ways - turned(patch.points[picks], unit(starts[:, yaw]))
+        starts[:, place] = np.where(patch.free[place], places, patch.given[place])
     subsets = np.where(rng.random((count, len(patch.ages))) < 0.7, 1.0, 0.01)
     subsets[: count // 2] = 1
     return starts, subsets
 
 
 def predict(patch: Patch, values: Floats) -> tuple[Floats, Floats]:
-    """For (s, 9) values: the (s, m) residuals, and the (s, m, 9) slopes of the predictions."""
-    arms = turned(patch.points, unit(values[:, None, YAW]))
-    spans = (
-        values[:, None, PLACE] + arms - patch.ages[:, None] * values[:, None, SPEED] - patch.hubs
-    )
+    """For (s, k) values: the (s, m) residuals, and the (s, m, k) slopes of the predictions."""
+    poses = np.pad(values[:, patch.poses], ((0, 0), (0, 1), (0, 0)))  # the last is the map's
+    (near, far), headings = patch.carriers, unit(poses[..., 3])
+    arms, hubs = turned(patch.points, headings[:, near]), turned(patch.hubs, headings[:, far])
+    spans = poses[:, near, :3] + arms - poses[:, far, :3] - hubs
+    spans -= patch.ages[:, None] * values[:, None, SPEED]
     spans[..., 2] *= patch.vertical
-    lengths, scales = (
-        np.sqrt(np.einsum("smi,smi->sm", spans, spans) + 1e-12),
-        1 + values[:, SCALE, None],
-    )
-    slopes = np.ones((*lengths.shape, 9))
-    slopes[..., PLACE] = units = spans * (scales / lengths)[..., None]
-    slopes[..., YAW] = units[..., 1] * arms[..., 0] - units[..., 0] * arms[..., 1]
+    lengths = np.sqrt(np.einsum("smi,smi->sm", spans, spans) + 1e-12)
+    scales, slopes = 1 + values[:, SCALE, None], np.ones((*lengths.shape, values.shape[1]))
+    units = spans * (scales / lengths)[..., None]
+    for body, (first, *_, yaw) in enumerate(patch.poses.tolist()):
+        signs = (near == body) * 1.0 - (far == body)
+        levers = np.where((far == body)[:, None], hubs, arms)
+        slopes[..., first:yaw] = signs[:, None] * units
+        slopes[..., yaw] = signs * (units[..., 1] * levers[..., 0] - units[..., 0] * levers[..., 1])
     slopes[..., SPEED], slopes[..., SCALE] = -patch.ages[:, None] * units, lengths
     return patch.distances - scales * lengths - values[:, OFFSET, None], slopes
 
@@ -150,9 +204,8 @@ def _judge(variances: Floats, residuals: Floats) -> tuple[Floats, Floats, Floats
 
 
 def _evaluate(patch: Patch, variances: Floats, shares: Floats, points: Floats) -> Batch:
-    values, precisions = np.tile(patch.given, (len(points), 1)), patch.precisions[patch.free]
-    values[:, patch.free] = points
-    residuals, slopes = predict(patch, values)
+    precisions = patch.precisions[patch.free]
+    residuals, slopes = predict(patch, _filled(patch, points))
     costs, weights, _ = _judge(variances, residuals)
     jacobian = slopes[..., patch.free]
     weighted = jacobian.swapaxes(1, 2) * (weights * shares)[:, None]
