@@ -157,7 +157,8 @@ def _pose_covariances(world: World, rows: Ints, fresh: Mask) -> Floats:
         units, count = np.hstack([spans, -spans]), len(nodes.body)
         units = np.vstack([units / (np.linalg.norm(units, axis=0) + 1e-9), np.ones(ends.size)])
         geometry = sum_outer(ends.ravel(), units, np.ones(ends.size), count)[rows]
-        places += lasting_errors(geometry, world.lasting_variance, world.hyperpriors.dissent) * both
+        own = world.lasting_variance + world.hyperpriors.dissent
+        places += lasting_errors(geometry, own, world.hyperpriors.shown) * both
     anchors = belief[POSITION][world.anchored, :dim]
     if len(anchors) and world.settings.scale is None and not belief.has(SCALE)[COMMON, 0]:
         away = (belief[POSITION][rows, :dim] - anchors.mean(axis=0)) * world.followed[rows, None]

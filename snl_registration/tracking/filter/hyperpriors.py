@@ -48,6 +48,12 @@ class Widths:
         """A variance that is likely wide enough, given each level's log-likelihood."""
         return float(self.variances[np.searchsorted(np.cumsum(self.chances(evidence)), QUANTILE)])
 
+    def median(self, evidence: Floats) -> float:
+        """The variance that is as likely too wide as too narrow."""
+        chances = self.chances(evidence)
+        below = np.cumsum(chances) - chances / 2
+        return float(np.exp(np.interp(0.5, below, np.log(self.variances))))
+
     def averaged(self, evidence: Floats, freedoms: Floats) -> float:
         """The variance that follows the data as far as all levels do on average.
 
@@ -86,6 +92,7 @@ class Hyperpriors:
         self._variances = {key: widths.chosen(np.zeros(LEVELS)) for key, widths in WIDTHS.items()}
         self._earlier = np.zeros(LEVELS)  # the evidence of link biases that have faded since
         self.dissent = 0.0  # the variance of a delay's estimate among the likely widths
+        self.shown = self._variances[BIAS, 0]  # the lasting variance that the links do bear out
 
     def variances(self, name: str) -> Floats:
         """For each column of a variable, the prior that a new entry gets."""
@@ -108,10 +115,12 @@ class Hyperpriors:
                 now, evidence = evidence, evidence + self._earlier
                 self._earlier = self._earlier * np.exp(-faded / SHOWINGS) + min(faded, 1) * now / 2
                 evidence = np.where(widths.variances > max(MULTIPATH**2, noise), -np.inf, evidence)
-            freedoms = np.sum([sample.freedoms(widths.variances) for sample in seen], axis=0)
-            self._variances[name, column] = (
-                widths.averaged(evidence, freedoms) if name in POOLED else widths.chosen(evidence)
-            )
+                self.shown = widths.median(evidence)
+            if name in POOLED:
+                freedoms = np.sum([sample.freedoms(widths.variances) for sample in seen], axis=0)
+                self._variances[name, column] = widths.averaged(evidence, freedoms)
+            else:
+                self._variances[name, column] = widths.chosen(evidence)
             if name == DELAY:
                 chances = widths.chances(evidence)
                 self.dissent = max(sample.dissent(widths.variances, chances) for sample in seen)

@@ -62,7 +62,7 @@ def vouch(graph: Graph, fit: Fit, lasting_variance: float, dim: int) -> Verdicts
             arms, paths.chains.numbers[mounts["knot"]], np.sum(mounts["arm"][:, :2] ** 2, axis=1)
         )
     swing = arms[paths.chains.numbers] * ~paths.turning * knots["mounted"] / 2
-    shared = lasting_errors((dim + 2) * geometry, lasting_variance)
+    shared = lasting_errors((dim + 2) * geometry, lasting_variance, lasting_variance)
     shared += (bending * ~knots["anchored"] + swing)[:, None, None] * np.eye(dim)
     places += shared * (moving[:, :, None] & moving[:, None, :])
 

@@ -19,9 +19,9 @@ from snl_registration.tracking.world import Frame, World
 # that has a heading to find costs 1, and another a quarter.
 CREDIT = 2.0
 RETRY = (0.15, 1.0)  # s between attempts at one body: at first, and when it has failed for long
-# With too few neighbours to hold it, a robot's bearing must be known to this sigma in radians. So
-# must its heading, once it has moved this many metres.
-FIRM_ANGLE, STILL = 0.12, 0.5
+# With too few neighbours to hold it, a robot's bearing must be known to this sigma in radians for
+# each one that it has. So must its heading, once it has moved this many metres.
+FIRM_ANGLE, STILL = 0.06, 0.5
 
 
 class Acquisition:
@@ -69,8 +69,12 @@ class Acquisition:
         if company and (joint := with_companion(world, patch, own, *company)):
             patch = joint
             bodies.append(int(company[0]["bodies"][0, 0]))
-        for index, found in enumerate(fit_patch(patch)):
-            _take_up(world, bodies[index], found, patch.part(index), pivot)
+        fits = [(bodies[k], found, patch.part(k)) for k, found in enumerate(fit_patch(patch))]
+        if all(_can_be_followed(world, bodies, *fit, pivot) for fit in fits):
+            for fit in fits:
+                _take_up(world, *fit, pivot)
+        else:
+            world.nodes.guess[bodies, :3] = [found.values[unknowns.PLACE] for _, found, _ in fits]
         return True
 
 
@@ -129,9 +133,7 @@ def _is_pivot(world: World, body: int, seen: np.ndarray) -> bool:
 def _take_up(world: World, body: int, found: Found, patch: Patch, pivot: bool) -> None:
     nodes, belief, values = world.nodes, world.belief, found.values
     nodes.guess[body, :3] = values[unknowns.PLACE]
-    headed = pivot or (patch.free[unknowns.YAW] and found.covariance[3, 3] < FOUND_HEADING)
-    if not found.unique or not (pivot or _can_be_followed(world, body, found, patch, headed)):
-        return
+    headed = pivot or _is_headed(found, patch)
     if pivot:
         (anchor,) = np.flatnonzero(world.anchored).tolist()
         freedom = f"rotation about {nodes.ids[anchor]} is free; it takes two anchors"
@@ -152,18 +154,26 @@ def _take_up(world: World, body: int, found: Found, patch: Patch, pivot: bool) -
         _set_heading(world, body, values[unknowns.YAW], covariance)
 
 
-def _can_be_followed(world: World, body: int, found: Found, patch: Patch, headed: bool) -> bool:
+def _is_headed(found: Found, patch: Patch) -> bool:
+    return bool(patch.free[unknowns.YAW] and found.covariance[3, 3] < FOUND_HEADING)
+
+
+def _can_be_followed(
+    world: World, together: list[int], body: int, found: Found, patch: Patch, pivot: bool
+) -> bool:
     """Where only its path holds a body, a filter goes astray unless the angles are nearly right."""
-    length = np.ptp(patch.points, axis=0).max()
+    if pivot or not found.unique:
+        return found.unique
+    nodes, length = world.nodes, np.ptp(patch.points, axis=0).max()
     ends = world.links.ends[world.fresh_links()]
-    others = ends[(world.nodes.body[ends] == body)[:, ::-1]]
-    hubs = np.count_nonzero(world.nodes.tracked[world.nodes.body[np.unique(others)]])
-    if hubs > world.dim or not world.nodes.driven[body]:
+    others = nodes.body[np.unique(ends[(nodes.body[ends] == body)[:, ::-1]])]
+    hubs = np.count_nonzero(nodes.tracked[others] | np.isin(others, together))
+    if hubs > world.dim or not nodes.driven[body]:
         # A path that has some length, and may still turn freely, has only been fitted by chance.
-        return bool(headed or length <= 2)
+        return _is_headed(found, patch) or bool(length <= 2)
     widest = np.linalg.eigvalsh(found.covariance[unknowns.PLACE, unknowns.PLACE])[-1]
     angles = [widest / np.median(patch.distances) ** 2, found.covariance[3, 3] * (length > STILL)]
-    return bool(max(angles) < FIRM_ANGLE**2)
+    return bool(max(angles) < (FIRM_ANGLE * max(hubs, 1)) ** 2)
 
 
 def _set_heading(world: World, body: int, yaw: float, covariance: Floats) -> None:

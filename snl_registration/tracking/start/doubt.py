@@ -116,19 +116,19 @@ def vague(world: World) -> Ints:
     return rows[(loose | (forked & ~nodes.forked))[rows]]
 
 
-def lasting_errors(geometry: Floats, variance: float, unshared: float = 0.0) -> Floats:
+def lasting_errors(geometry: Floats, variance: float, shown: float) -> Floats:
     """(n, d, d): the covariance that links' lasting errors of this variance leave in a position.
 
-    `geometry` sums the outer products of (direction, 1) over each body's links. Besides their own
-    errors they share one, as from an obstacle beside the body. It shows only if they fan out.
-    Their own errors have the variance `unshared` too.
+    `geometry` sums the outer products of (direction, 1) over each body's links. Where they have
+    `shown` such a variance they also share an error, as from an obstacle beside the body. That one
+    is seen only if they fan out.
     """
     own, pull, count = geometry[:, :-1, :-1], geometry[:, :-1, -1], geometry[:, -1, -1]
     inverse = np.linalg.inv(own + 0.1 * np.eye(own.shape[1]))
     shift = np.einsum("nij,nj->ni", inverse, pull)
-    shown = np.maximum(count - np.einsum("ni,ni->n", shift, pull + 0.1 * shift), 0)
-    shared = shift[:, :, None] * shift[:, None, :] / (SHARED**-2 + shown)[:, None, None]
-    return np.asarray((variance + unshared) * inverse @ own @ inverse + variance * shared)
+    seen = np.maximum(count - np.einsum("ni,ni->n", shift, pull + 0.1 * shift), 0)
+    shared = shift[:, :, None] * shift[:, None, :] / (SHARED**-2 + seen)[:, None, None]
+    return np.asarray(variance * inverse @ own @ inverse + shown * shared)
 
 
 def bending(world: World, rows: Ints, covariances: Floats) -> Floats:

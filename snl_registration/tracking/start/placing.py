@@ -131,7 +131,8 @@ def drop(world: World, rows: Ints, contradicted: bool = False) -> None:
     forget_biases(world, touched)
     links.bad[touched], links.residual[touched] = 0, np.nan
     assign_heights(world, rows)
-    if not (nodes.tracked & ~nodes.surveyed).any() and contradicted:
+    # In a free frame, one body that is left vouches for nothing.
+    if np.count_nonzero(nodes.tracked & ~nodes.surveyed) <= bool(world.frame) and contradicted:
         forget_calibration(world)  # it may be what was wrong
     if world.frame and not world.followed.any():
         world.frame = None
