@@ -18,6 +18,8 @@ from snl_registration.stopwatch import Stopwatch
 
 # The nats that a layout earns for each fix that it believes and the tracks do not.
 BELIEVED_FIX = 5.0
+# A picture's few spare readings show a larger noise only when they miss by this many sigmas.
+NOISIER = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Review:
     epoch: int
     solution: Solution
     overruled: tuple[NodeId, ...]  # the tracks that it explains the readings clearly better than
+    noise: float  # the ranges' sigma, where their age and the known noise cannot explain it; else 0
 
 
 def review(snapshot: Snapshot) -> Review:
@@ -55,7 +58,9 @@ def review(snapshot: Snapshot) -> Review:
     solution = solve(problem, options, Stopwatch(), frame=(ids, snapshot.guesses))
     solution = replace(solution, _covariances=partial(np.asarray, solution.covariances))
     overruled = tuple(ids[node] for node in _overruled(snapshot, problem, solution))
-    return Review(snapshot.stamp, snapshot.epoch, solution, overruled)
+    noisy = solution.noise.floor**2 > NOISIER**2 * np.mean(snapshot.sigmas**2)
+    noise = solution.noise.floor if noisy else 0.0
+    return Review(snapshot.stamp, snapshot.epoch, solution, overruled, noise)
 
 
 def _overruled(snapshot: Snapshot, problem: Problem, solution: Solution) -> list[int]:

@@ -132,7 +132,7 @@ class Watchdog:
             if abs(solution.offset) > LARGE_OFFSET or abs(solution.scale - 1) > LARGE_SCALE:
                 offset, scale = world.base
                 world.found = offset + scale * solution.offset, scale * solution.scale
-            world.noise.suspect(solution.noise.floor)
+            world.noise.suspect(result.noise)
         rows, age = rows[taken], world.time - result.stamp
         covariances = np.zeros((len(rows), 3, 3))
         covariances[:, :dim, :dim] = WIDENING * solution.covariances[taken]
