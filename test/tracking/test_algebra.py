@@ -13,7 +13,7 @@ from snl_registration.model.moving_factors import BIAS, VELOCITY
 from snl_registration.tracking.filter.belief import WIDTH, Belief, entries
 from snl_registration.tracking.filter.hyperpriors import LEVELS, WIDTHS, Hyperpriors, Sample, Widths
 from snl_registration.tracking.filter.kalman import Update
-from snl_registration.tracking.start.trajectory_fit import Patch, predict
+from snl_registration.tracking.start.trajectory_fit import MAP, Patch, predict
 
 ROWS = np.arange(1, 5)
 MOTION = entries(ROWS, POSITION, VELOCITY)
@@ -178,18 +178,21 @@ def test_relearning_chooses_by_that_likelihood_and_reweights_to_its_choice():
     assert_same(dense(belief), dense(informed(chosen)[0]))
 
 
-def patch_of(points, ages, hubs, vertical, distances):
-    unused = dict.fromkeys(["variances", "shares", "given", "free", "precisions", "forbidden"])
-    return Patch(*map(np.array, (points, ages, hubs, vertical, distances)), **unused)
+def patch_of(points, ages, hubs, vertical, distances, carriers=((0, 0), (MAP, MAP))):
+    unused = dict.fromkeys(["variances", "shares", "free", "precisions", "forbidden"])
+    columns = map(np.array, (points, ages, hubs, vertical, distances))
+    given = np.zeros(9 + 4 * np.max(carriers))
+    return Patch(*columns, carriers=np.array(carriers), given=given, **unused)
 
 
 def test_the_slopes_of_a_trajectory_fit():
     rng = np.random.default_rng(4)
     points, hubs = rng.normal(size=(2, 8, 3))
-    patch = patch_of(points, rng.random(8), 5 * hubs, np.arange(8) < 5, rng.random(8))
-    values = rng.normal(0, 0.7, (3, 9))
+    carriers = [[0, 1, 0, 0] * 2, [MAP, MAP, 1, MAP] * 2]
+    patch = patch_of(points, rng.random(8), 5 * hubs, np.arange(8) < 5, rng.random(8), carriers)
+    values = rng.normal(0, 0.7, (3, 13))
     slopes = predict(patch, values)[1]
-    for column, nudge in enumerate(1e-6 * np.eye(9)):
+    for column, nudge in enumerate(1e-6 * np.eye(13)):
         less, more = (predict(patch, values + sign * nudge)[0] for sign in (-1, 1))
         np.testing.assert_allclose(slopes[..., column], (less - more) / 2e-6, atol=1e-6)
 

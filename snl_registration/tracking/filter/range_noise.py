@@ -7,6 +7,7 @@ import numpy as np
 from snl_registration.numerics.arrays import Floats, Mask, median
 
 FIRST_SIGMA = 0.1  # m, as most UWB radios have
+FIRST_COUNT = 2.0  # the readings that it counts for
 LEAST_SIGMA = 0.005  # m; below it the errors of timing and of the motion model rule
 REMEMBERED = 400.0  # spare readings, which fix a sigma to 4%
 # The odds that a link which was good turns bad, by reading long and by reading short. The first
@@ -31,7 +32,7 @@ def learnt(variance: float, count: float, squares: Floats, shares: Floats) -> tu
 @dataclass(eq=False)
 class RangeNoise:
     variance: float = FIRST_SIGMA**2  # of a range that states none
-    count: float = 2.0
+    count: float = FIRST_COUNT
     understatement: float = 1.0  # of stated variances
     stated_count: float = 10.0
     long_odds: float = 0.01
@@ -54,6 +55,8 @@ class RangeNoise:
         self._jitters = np.append(self._jitters, jitters)[-100:]
         if (count := len(self._jitters)) >= 8:
             most = (1.48 * median(self._jitters) * (1.2 + 3 / np.sqrt(count))) ** 2
+            if self.count <= FIRST_COUNT:  # nothing else would undo a bound that was low by chance
+                self.variance = max(self.variance, FIRST_SIGMA**2)
             if self.variance > most:
                 self.variance, self.count = max(most, LEAST_SIGMA**2), min(self.count, count / 3)
 

@@ -10,6 +10,7 @@ from snl_registration.tracking.filter.motion import FOUND_HEADING, moving_axes
 from snl_registration.tracking.odometry import YAW
 from snl_registration.tracking.start import trajectory_fit as unknowns
 from snl_registration.tracking.start.gathering import patch_of, turn_since, with_companion
+from snl_registration.tracking.start.hindsight import look_back
 from snl_registration.tracking.start.placing import WIDENING, drop, place
 from snl_registration.tracking.start.sightings import MEMORY, Sightings
 from snl_registration.tracking.start.trajectory_fit import Found, Patch, fit_patch
@@ -69,10 +70,13 @@ class Acquisition:
         if company and (joint := with_companion(world, patch, own, *company)):
             patch = joint
             bodies.append(int(company[0]["bodies"][0, 0]))
+            own = np.concatenate([own, *company])
         fits = [(bodies[k], found, patch.part(k)) for k, found in enumerate(fit_patch(patch))]
         if all(_can_be_followed(world, bodies, *fit, pivot) for fit in fits):
             for fit in fits:
                 _take_up(world, *fit, pivot)
+            if (world.nodes.driven & world.nodes.headed)[bodies].all() and not pivot:
+                look_back(world, own)
         else:
             world.nodes.guess[bodies, :3] = [found.values[unknowns.PLACE] for _, found, _ in fits]
         return True

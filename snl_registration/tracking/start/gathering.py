@@ -17,9 +17,9 @@ from snl_registration.tracking.filter.motion import (
     VEERING,
     moving_axes,
 )
-from snl_registration.tracking.odometry import TRAVEL, YAW, seen_from
+from snl_registration.tracking.odometry import YAW
 from snl_registration.tracking.start import trajectory_fit as unknowns
-from snl_registration.tracking.start.sightings import MEMORY
+from snl_registration.tracking.start.sightings import MEMORY, retraced
 from snl_registration.tracking.start.trajectory_fit import MAP, POSES, Patch
 from snl_registration.tracking.world import World
 
@@ -138,17 +138,11 @@ def _telling(world: World, seen: np.ndarray, most: int) -> tuple[_Readings, Ints
 
 
 def _on_paths(world: World, seen: np.ndarray, end: int) -> tuple[Floats, Floats]:
-    """Where the radios at one end were, as seen from their bodies now, and the variance that
-    odometry has gathered since. That is NaN where its path is broken."""
-    nodes, bodies = world.nodes, seen["bodies"][:, end]
-    points = seen_from(nodes.pose[bodies], seen["points"][:, end])
-    travel = np.abs(nodes.pose[bodies, TRAVEL] - seen["travels"][:, end])
-    for body in set(bodies.tolist()) & world.odometry.keys():
-        travel[(bodies == body) & (seen["stamp"] < world.odometry[body].began)] = np.nan
-    agility, chords = np.fmax(nodes.agility[bodies], FIRST_AGILITY).T, np.sum(points**2, axis=1)
+    """The retraced points, and the variance that odometry has gathered since each."""
+    points, travel = retraced(world, seen, end)
+    agility = np.fmax(world.nodes.agility[seen["bodies"][:, end]], FIRST_AGILITY).T
     turning = agility[VEERING] * travel / 3 + (CURL * travel / 2) ** 2
-    if world.dim == 2:
-        points[:, 2] = nodes.arm[seen["radios"][:, end], 2]
+    chords = np.sum(points**2, axis=1)
     return points, agility[SLIPPING] * travel + chords * (ODOMETRY_SCALE**2 + turning)
 
 

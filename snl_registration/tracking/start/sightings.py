@@ -6,7 +6,7 @@ from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import HEADING
 from snl_registration.numerics.arrays import Floats, Ints
 from snl_registration.tracking.filter.belief import COLUMNS
-from snl_registration.tracking.odometry import TRAVEL, carried
+from snl_registration.tracking.odometry import GUESSED_YAW, TRAVEL, carried, seen_from
 from snl_registration.tracking.world import Ranges, World
 
 # A sighting is a range from a body without a track to a place that was known at the time, its
@@ -17,8 +17,7 @@ _SIGHTING = np.dtype(
         *((name, np.intp, 2) for name in ("bodies", "radios")),
         *((name, float) for name in ("stamp", "distance", "variance", "period")),
         ("hub", float, 3),
-        ("points", float, (2, 3)),  # of the radios, on their bodies' odometry paths
-        ("travels", float, 2),  # along those paths; NaN without odometry
+        ("poses", float, (2, GUESSED_YAW + 1)),  # on the bodies' odometry paths, or NaN
         ("vertical", bool),
         ("mutual", bool),  # it has no hub
     ]
@@ -49,7 +48,7 @@ class Sightings:
         new = np.zeros(len(kept), _SIGHTING)
         new["bodies"], new["radios"], new["mutual"] = bodies.T, ends.T, mutual[kept]
         new["stamp"], new["period"] = ranges.stamps, periods[kept % len(periods)]
-        new["distance"], new["travels"] = world.calibrated(ranges.ranges, ends), np.nan
+        new["distance"], new["poses"] = world.calibrated(ranges.ranges, ends), np.nan
         new["hub"] = world.mounts(ends[1], ranges.stamps).points(belief.values())
         new["vertical"] = world.vertical(bodies)[0] & ~nodes.sunk[bodies].any(axis=0)
         variances, arms = belief.variances()[bodies[1]], nodes.arm[ends[1], :2]
@@ -59,9 +58,7 @@ class Sightings:
         for body in set(bodies.ravel().tolist()) & world.odometry.keys():
             if world.odometry[body].is_fresh(world.time):
                 sides, own = np.nonzero(bodies == body)
-                poses = world.odometry[body].at(ranges.stamps[own])
-                new["points"][own, sides] = carried(poses, nodes.arm[ends[sides, own]])
-                new["travels"][own, sides] = poses[:, TRAVEL]
+                new["poses"][own, sides] = world.odometry[body].at(ranges.stamps[own])
         self._seen = np.concatenate([self._seen, new])
 
     def lately_seen(self, now: float) -> list[int]:
@@ -81,3 +78,16 @@ class Sightings:
         counts = np.minimum(counts, np.bincount(mutual["bodies"][:, 1], minlength=len(counts)))
         other = int((counts := counts * (nodes.driven & ~nodes.tracked)).argmax())
         return (self.of(other), mutual[mutual["bodies"][:, 1] == other]) if counts[other] else None
+
+
+def retraced(world: World, seen: np.ndarray, end: int) -> tuple[Floats, Floats]:
+    """Where the radios at one end were, as seen from their bodies now, and how far those have
+    driven since. That is NaN where a path is broken."""
+    nodes, bodies, poses = world.nodes, seen["bodies"][:, end], seen["poses"][:, end]
+    arms = nodes.arm[seen["radios"][:, end]]
+    points = seen_from(nodes.pose[bodies], carried(poses, arms))
+    points[:, world.dim :] = arms[:, world.dim :]
+    travel = np.abs(nodes.pose[bodies, TRAVEL] - poses[:, TRAVEL])
+    for body in set(bodies.tolist()) & world.odometry.keys():
+        travel[(bodies == body) & (seen["stamp"] < world.odometry[body].began)] = np.nan
+    return points, travel
