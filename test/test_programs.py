@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = dict(re.findall(r'"(\w+) = \{PACKAGE\}\.([\w.:]+)"', (ROOT / "setup.py").read_text()))
 # A finder that acts when one module is asked for.
 PROGRAM = """import os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 class Finder:
     def find_spec(self, name, *rest):
         if name == {at!r}:

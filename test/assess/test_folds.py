@@ -168,9 +168,9 @@ def test_a_long_arm_is_also_refitted_from_a_swing_about_its_neck(monkeypatch):
     trusted = Component(context.fit_from(points), grounded=True)
     trusted.add(np.arange(40, 44), np.zeros((4, 2, 2)))
     component = trusted, np.arange(41), np.zeros((41, 2, 2)), context.budget
-    monkeypatch.setattr("snl_registration.assess.hinges._other_poses", lambda *_: iter(()))
+    monkeypatch.setattr("snl_registration.assess.hinges.other_poses", lambda *_: iter(()))
     assert examine_hinge(*component).covariances is None
-    monkeypatch.setattr("snl_registration.assess.hinges.LEVER", np.inf)
+    monkeypatch.setattr("snl_registration.assess.poses.LEVER", np.inf)
     assert examine_hinge(*component).covariances is not None
 
 
