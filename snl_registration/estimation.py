@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snl_registration.assess.rivals import without_moved, without_rivalled
+from snl_registration.assess.rivals import without_rivalled
 from snl_registration.assess.tethers import relaxed
 from snl_registration.assess.uniqueness import Assessment
 from snl_registration.context import Context
@@ -178,9 +178,6 @@ def unfold(context: Context, best: Attempt) -> tuple[Attempt, Assessment]:
         if trial is fit:
             break
         fit, assessment = trial, context.assess(trial, assessment)
-    if assessment.better is not None and assessment.grounded and assessment.sure.any():
-        # Their own links put them elsewhere, so only doubtful nodes hold them here.
-        assessment = without_moved(assessment, fit, assessment.better[None])
     return best._replace(fit=fit), assessment
 
 

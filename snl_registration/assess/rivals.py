@@ -18,7 +18,7 @@ BLOCKED_ODDS = 0.05
 
 def without_rivalled(assessment: Assessment, fit: Fit, layouts: Floats) -> Assessment:
     """`layouts` are (k, n, d), in the anchors' frame. Where that is free they are no evidence."""
-    sure, network = assessment.sure, fit.calibrated.network
+    sure, network = assessment.sure.copy(), fit.calibrated.network
     if not (assessment.grounded and sure.any()):
         return assessment
     layouts = np.concatenate([[fit.positions], layouts])
@@ -28,12 +28,6 @@ def without_rivalled(assessment: Assessment, fit: Fit, layouts: Floats) -> Asses
     if learnt and QUIETER * fit.noise.typical > fit.noise.least:
         others, theirs = _with_less_noise(fit, layouts, sure)
         rivals = np.concatenate([rivals, others[theirs < costs[0] + MARGIN]])
-    return without_moved(assessment, fit, rivals)
-
-
-def without_moved(assessment: Assessment, fit: Fit, rivals: Floats) -> Assessment:
-    """Without the nodes that any of the (k, n, d) layouts has in another place."""
-    sure = assessment.sure.copy()
     spreads = covariances(fit, sure | assessment.held)[sure]
     sure[sure] = ~are_distinct((rivals - fit.positions)[:, sure], spreads).any(axis=0)
     return replace(assessment, sure=sure)

@@ -5,6 +5,7 @@ import pytest
 
 from snl_registration.assess.growth import Component
 from snl_registration.assess.hinges import examine_hinge
+from snl_registration.assess.necks import at_necks
 from snl_registration.assess.rivals import without_rivalled
 from snl_registration.assess.uniqueness import Assessment
 from snl_registration.estimation import unfold
@@ -201,3 +202,30 @@ def test_a_noisy_component_is_not_withheld_for_easing_without_its_doubtful_neigh
     solution = solve(net)
     assert having(solution, "localized").sum() > 200
     assert far_off(solution, net) == 0
+
+
+def test_a_start_that_leads_back_to_the_present_pose_may_still_find_a_better_layout(monkeypatch):
+    """Node 0 is on the wrong side of its three neighbours, and the flap's refit mends just that."""
+    truth = flap(0, []).truth
+    truth[:4] = [(5, 1), (3, 0), (5, 0.15), (7, 0)]
+    pairs = [(0, 1), (0, 2), (0, 3), *all_pairs(range(1, 12)), *all_pairs(range(9, 42))]
+    context, points = context_of(measured(truth, 38, pairs, 0.02))
+    right, flipped = context.fit_from(points), points.copy()
+    flipped[0, 1] = 2 * points[2, 1] - points[0, 1]
+    trusted = Component(refine(right.moved(flipped), learning=False), grounded=True)
+    trusted.add(np.arange(9, 42), np.zeros((33, 2, 2)))
+
+    def mended(present, _):
+        return present.moved(right.positions[: present.network.size])
+
+    monkeypatch.setattr("snl_registration.assess.hinges._settle", mended)
+    verdict = examine_hinge(trusted, np.arange(12), np.zeros((12, 2, 2)), context.budget)
+    assert np.abs(verdict.better[0] - points[0]).max() < 0.05
+
+
+def test_a_rejected_link_does_not_widen_a_neck():
+    context, truth = context_of(flap(0, [(0, 20)]))
+    members, flap_nodes = np.arange(42) >= 9, np.arange(9)
+    joining = Spokes.to(context.network, flap_nodes, members)
+    for fit, neck in ((context.fit_from(truth), False), (folded_fit(context, truth), True)):
+        assert at_necks(fit, members, joining, np.zeros(9, bool)).tolist() == [neck] * 9

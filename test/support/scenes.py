@@ -81,9 +81,12 @@ class Wheels:
     stamp and a pose into the list of those that are sent.
     """
 
-    def __init__(self, path, origin=(3.0, -7.0, 0.0, 2.0), slip=lambda _: 1.0, driver=None):
+    def __init__(
+        self, path, origin=(3.0, -7.0, 0.0, 2.0), slip=lambda _: 1.0, driver=None, curl=0.004
+    ):
         self.pose, self._path, self._slip, self._time = np.array(origin), path, slip, 0.0
         self._driver = driver or (lambda stamp, pose: [(stamp, pose)])
+        self._curl = curl
 
     def messages(self, time, rng):
         path, before, self._time = self._path, self._time, time
@@ -91,7 +94,7 @@ class Wheels:
         earlier, travel = path.attitude(before)[0], np.linalg.norm(step)
         flat = complex(*step[:2]) * np.exp(1j * (self.pose[3] - earlier))
         step = 1.02 * self._slip(time) * np.array([flat.real, flat.imag, step[2]])
-        turn = math.remainder(yaw - earlier, math.tau) + 0.004 * travel
+        turn = math.remainder(yaw - earlier, math.tau) + self._curl * travel
         noise = rng.normal(0, [0.01, 0.01, 0.0, 0.004]) * travel**0.5
         self.pose = self.pose + np.append(step, turn) + noise
         return [

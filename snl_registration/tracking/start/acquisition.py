@@ -23,6 +23,7 @@ RETRY = (0.15, 1.0)  # s between attempts at one body: at first, and when it has
 # With too few neighbours to hold it, a robot's bearing must be known to this sigma in radians for
 # each one that it has. So must its heading, once it has moved this many metres.
 FIRM_ANGLE, STILL = 0.06, 0.5
+PATIENCE = 10.0  # s of path, beyond which that sigma may grow in step: some sites give no better
 
 
 class Acquisition:
@@ -177,7 +178,8 @@ def _can_be_followed(
         return _is_headed(found, patch) or bool(length <= 2)
     widest = np.linalg.eigvalsh(found.covariance[unknowns.PLACE, unknowns.PLACE])[-1]
     angles = [widest / np.median(patch.distances) ** 2, found.covariance[3, 3] * (length > STILL)]
-    return bool(max(angles) < (FIRM_ANGLE * max(hubs, 1)) ** 2)
+    limit = FIRM_ANGLE * max(int(hubs), 1) * max(float(patch.ages.max()) / PATIENCE, 1)
+    return bool(max(angles) < limit**2)
 
 
 def _set_heading(world: World, body: int, yaw: float, covariance: Floats) -> None:

@@ -39,7 +39,7 @@ class Sightings:
         self._seen = old[~nodes.tracked[old["bodies"][:, 0]] & (old["stamp"] > world.time - MEMORY)]
         known, ends = nodes.tracked & ~world.foreign, np.hstack([ranges.ends, ranges.ends[::-1]])
         bodies = nodes.body[ends]
-        mutual = (nodes.driven & ~nodes.tracked)[bodies].all(axis=0) & known.any()
+        mutual = np.logical_and(*(nodes.driven & ~nodes.tracked)[bodies]) & known.any()
         kept = np.flatnonzero((~nodes.tracked[bodies[0]] & known[bodies[1]]) | mutual)
         if not len(kept):
             return

@@ -142,9 +142,13 @@ def _distinct_starts(patch: Patch, reach: float) -> Floats:
     starts = starts[np.argsort(rough(patch.shares, starts).costs, kind="stable")]
     poses = _filled(patch, starts)[:, patch.poses]
     marks = np.dstack([poses[..., :2] / reach, np.sin(poses[..., 2:]), np.cos(poses[..., 3])])
-    cells = np.round(8 * marks).reshape(len(starts), -1)
-    firsts = np.sort(np.unique(cells, axis=0, return_index=True)[1])
-    return starts[firsts[: KEPT * len(patch.poses)]]
+
+    def best_apart(marks: Floats) -> Ints:
+        cells = np.round(8 * marks).reshape(len(starts), -1)
+        return np.sort(np.unique(cells, axis=0, return_index=True)[1])[: KEPT * len(patch.poses)]
+
+    # A yaw that nothing shows would fill every slot with one place.
+    return starts[np.union1d(best_apart(marks), best_apart(marks[..., :3]))]
 
 
 def _filled(patch: Patch, points: Floats) -> Floats:
