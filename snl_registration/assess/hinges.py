@@ -74,7 +74,8 @@ def examine_hinge(trusted: Component, nodes: Ints, covariances: Floats, budget: 
     swings = list(swings_of(fit.positions[own], fit.positions[hinge]))
     poses = chain(other_poses(trusted, own, shared, contacts), swings)
     verdict, close = _judge(trusted, own, rings, poses, swings)
-    if verdict is None and close and not wide:
+    # Tied to an anchor too, it bends the whole trusted arm, and not just the nodes at the hinge.
+    if verdict is None and close and not wide and priors.anchored[hinge].any():
         rings = _surroundings(trusted, own, YIELDING_NODES)
         if not budget.affords(HINGE_WORK + len(rings[1])):
             return Verdict()
@@ -123,7 +124,7 @@ def _judge(
         start = np.where(moving, isometry(present.positions), present.positions)
         rival = _settle(present, start)
         if MARGIN < rival.score - present.score < CLOSE_CALL:
-            rival = with_nodes_repaired(rival)
+            rival = with_nodes_repaired(rival, rival.node_sums(rival.costs - present.costs) > 1)
         kept = np.linalg.norm(rival.positions - present.positions)
         returned = kept < 0.3 * np.linalg.norm(start - present.positions)
         if returned and rival.score > present.score - MARGIN:

@@ -46,10 +46,11 @@ def _tethers(fit: Fit, assessment: Assessment) -> Mask:
     network, tethers = fit.network, np.zeros(fit.network.size, bool)
     if not (assessment.grounded and assessment.trusted and assessment.sure.any()):
         return tethers
-    doubtful = ~assessment.trusted.members
+    if np.count_nonzero(doubtful := ~assessment.trusted.members) < 2:
+        return tethers
     # A node with d links or fewer yields to any pull.
     doubtful &= network.core(~doubtful, np.full(network.size, network.dim + 1))
-    for group in network.groups(np.flatnonzero(doubtful)) if doubtful.any() else []:
+    for group in network.groups(np.flatnonzero(doubtful)):
         rim = distinct(network.around(group)[1])
         rim = rim[assessment.trusted.members[rim]]
         if len(group) > 1 and not (anchored := network.priors.anchored[rim]).all():

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -38,6 +39,10 @@ FEW_SPARE = 30
 FIRST_DAMPING = 2e-5
 # After this many shortened steps, a short one that gains little also ends the descent.
 MOST_FAILURES = 8
+# Up to this many nodes, a network is refitted so often that its ordering is worth keeping.
+KEPT_NODES = 600
+
+_SOLVERS: WeakKeyDictionary[Network, dict[tuple[str, ...], Factoriser]] = WeakKeyDictionary()
 
 
 def start_fit(network: Network, positions: Floats, least: float) -> Fit:
@@ -62,11 +67,8 @@ def refine(
     that stays far above the `goal` is of no interest, and is not worked out to its last nats.
     """
     tried: list[set[str]] = []
-    solvers: dict[tuple[str, ...], Factoriser] = {}  # by the local variables
     while True:
-        if (local := tuple(fit.unknowns.local)) not in solvers:
-            solvers[local] = sparse_solver(fit.factors, fit.unknowns, fit.positions)
-        problem = _Refinement(fit, solvers[local], learning, goal)
+        problem = _Refinement(fit, _solver(fit), learning, goal)
         damping = np.full(fit.network.size, FIRST_DAMPING / fit.network.size)
         fit, summary = levenberg_marquardt(problem, fit, damping, most)
         tried.append(set(fit.calibration.sigmas))
@@ -74,6 +76,13 @@ def refine(
         if sigmas is None or set(sigmas) in tried:
             return replace(fit, summary=summary)
         fit = fit.using(sigmas)
+
+
+def _solver(fit: Fit) -> Factoriser:
+    kept = _SOLVERS.setdefault(fit.network, {}) if fit.network.size <= KEPT_NODES else {}
+    if (local := tuple(fit.unknowns.local)) not in kept:
+        kept[local] = sparse_solver(fit.factors, fit.unknowns, fit.positions)
+    return kept[local]
 
 
 def pulled_in(fit: Fit, good: Floats, goal: float = np.inf) -> Floats:

@@ -37,7 +37,7 @@ def polish(
     if opening and (opened := _opened(fit)):
         fit = _refine_after(fit, opened, calibrating)
     for _ in range(MOST_ROUNDS):
-        if repaired := _repaired(fit, doubt_anchors):
+        if repaired := _repaired(fit, doubt_anchors | ~fit.network.priors.anchored):
             fit = _refine_after(fit, repaired, calibrating)
         elif doubt_anchors and (freed := without_strained_anchor(fit, calibrating)):
             fit = freed
@@ -46,9 +46,9 @@ def polish(
     return fit
 
 
-def with_nodes_repaired(fit: Fit) -> Fit:
-    """One round of the same, under the fit's own loss."""
-    repaired = _repaired(fit, doubt_anchors=False)
+def with_nodes_repaired(fit: Fit, among: Mask) -> Fit:
+    """One round of the same for some sensors, under the fit's own loss."""
+    repaired = _repaired(fit, among & ~fit.network.priors.anchored)
     return refine(repaired, learning=False) if repaired else fit
 
 
@@ -98,10 +98,10 @@ def _hides_outliers(fit: Fit) -> bool:
     return bool(skew > 0.3 + chance or excess > 2 + 2 * chance)
 
 
-def _repaired(fit: Fit, doubt_anchors: bool) -> Fit | None:
+def _repaired(fit: Fit, among: Mask) -> Fit | None:
     network, priors = fit.network, fit.network.priors
     costs = fit.node_sums(fit.costs)
-    nodes = np.flatnonzero(_suspects(fit, costs) & (doubt_anchors | ~priors.anchored))
+    nodes = np.flatnonzero(_suspects(fit, costs) & among)
     positions = fit.positions.copy()
     released = nodes[:0]
     if len(nodes):

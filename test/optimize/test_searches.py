@@ -52,4 +52,4 @@ def test_a_node_is_put_back_by_the_quarter_of_its_links_that_are_good(seed):
         network, truth + 2.0 * (np.arange(17) == 0)[:, None], NoiseModel(0.001, long=0.1)
     )
     # Four outliers may agree by chance, so the promise is a place as likely as the true one.
-    assert _repaired(start, doubt_anchors=False).cost < start.moved(truth).cost + 1
+    assert _repaired(start, ~start.network.priors.anchored).cost < start.moved(truth).cost + 1
