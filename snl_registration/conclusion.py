@@ -22,7 +22,6 @@ from snl_registration.initialize.registration import NO_CERTIFICATE
 from snl_registration.model.calibration import UNCALIBRATED
 from snl_registration.model.factors import DELAY, OFFSET, SCALE
 from snl_registration.model.network import Network
-from snl_registration.model.noise import SPARE_LINK
 from snl_registration.model.problem import Problem
 from snl_registration.model.subgraph import Subgraph
 from snl_registration.numerics.arrays import Floats, Ints, Mask, NodeId
@@ -162,7 +161,7 @@ def _cautions(context: Context, fit: Fit) -> list[str]:
         cautions.append(
             f"the ranges are {fit.noise.understatement:.1f} times noisier than their sigmas"
         )
-    if fit.noise.redundancy < SPARE_LINK and not given.all():
+    if fit.noise.redundancy < 0.9 and not given.all():
         cautions.append("no range is redundant, so the noise is taken to be 1% of the median range")
     if context.options.side and fit.network.priors.forbidden is None and context.network.dim == 3:
         cautions.append("the side hint was not used, since there are no anchors")

@@ -19,8 +19,6 @@ LEAST_SHORT_ODDS = 2e-4
 LEAST_OUTLIER_WIDTH = 5.0
 # The noise, in median ranges, when no range is redundant and so nothing can be learnt.
 ASSUMED_NOISE = 0.01
-# Links count by their chance of being good, so one that is spare may count for as little as this.
-SPARE_LINK = 0.5
 # A learnt noise above this may be the misfit of outliers, or of a wrong layout.
 CLEAN_NOISE = 2 * ASSUMED_NOISE
 # Beyond this much noise a fit is far from linear, and a small fold can pass for a sound one.
@@ -160,7 +158,7 @@ def learn(model: NoiseModel, statistics: ResidualStatistics) -> NoiseModel:
         width=median(np.abs(outliers)) if len(outliers) else 0.0,
         redundancy=statistics.redundancy,
     )
-    if statistics.redundancy < SPARE_LINK:
+    if statistics.redundancy < 0.9:
         return replace(model, floor=ASSUMED_NOISE, proportional=0.0, understatement=1.0)
     squares = statistics.good * statistics.residuals**2
     given = ~np.isnan(statistics.sigmas)

@@ -30,6 +30,8 @@ def statistics_of(fit: Fit, linearised: Fit) -> ResidualStatistics:
         by_priors = float(np.vdot(covariances[uncertain], priors.precision[uncertain]))
     spent = determined(network, by_priors) + _spent_on_calibration(linearised)
     redundancy = float(fit.good[network.checking].sum()) - spent
+    if redundancy < 1 <= np.count_nonzero(fit.accepted[network.checking]) - spent:
+        redundancy = 1.0  # the slight doubts of many good links do not take the only spare one
     total = max(redundancy, 0) * len(shares) / len(network.checking)
     return ResidualStatistics(
         fit.residuals[sample],

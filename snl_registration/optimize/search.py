@@ -29,6 +29,8 @@ MOMENTUM = 0.85
 # Then ever fewer go on by Levenberg-Marquardt: how many, with how much added noise, for how many
 # steps. Under the true noise every link of a rough layout would be an outlier.
 HEATS = ((48, 0.03, 5), (32, 0.005, 6), (16, 0.0, 12))
+# In space no layouts are built, so a thorough search takes more of these to the end.
+SPATIAL_HEATS = (*HEATS[:2], (32, 0.0, 12))
 # Built layouts start closer, and more noise would merge those that differ by a small outlier.
 BUILT_HEATS = ((64, 0.01, 5), (32, 0.0, 12))
 # Layouts whose nodes are this close, in the root of their summed squares, need not both go on.
@@ -107,7 +109,8 @@ def search(
     # Nodes with too few links have many places, which would crowd out all other variety.
     telling = network.core(network.priors.anchored, np.full(network.size, network.dim + 1))
     telling |= not (telling & network.priors.moving).any()
-    layouts = _cooled(network, loss, layouts, telling, HEATS, thorough)
+    heats = SPATIAL_HEATS if thorough and network.dim == 3 else HEATS
+    layouts = _cooled(network, loss, layouts, telling, heats, thorough)
     if thorough and network.dim == 2:
         built = built_layouts(network, loss, layouts[0], np.random.default_rng(seed))
         built = np.concatenate([layouts[:1], built])
