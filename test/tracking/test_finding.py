@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from snl_registration.model.factors import DELAY
+from snl_registration.model.factors import DELAY, OFFSET
 from snl_registration.model.moving_factors import HEADING, STRETCH
 from snl_registration.tracking.filter.range_noise import FIRST_SIGMA, RangeNoise
 from snl_registration.tracking.odometry import TRAVEL, YAW
@@ -166,3 +166,16 @@ def test_ellipses_allow_for_an_error_that_links_share_only_where_links_show_last
         return wide / scene.tracker.state(15).covariances[-1, 1, 1]
 
     assert padding(0.0) < 1.05 and padding(0.15) > 1.3
+
+
+@pytest.mark.parametrize(
+    ("age", "refuting", "kept"), [(35, 2, True), (35, 4, False), (5, 2, False)]
+)
+def test_a_lost_tag_keeps_a_calibration_that_has_served_for_long(age, refuting, kept):
+    scene = Scene(
+        {"tag": circle()}, reading=lambda t, a, b, d: d + 0.3, link_period=0.5, period=0.5
+    )
+    world = scene.run(age).tracker.session.world
+    world.links.bad[:refuting] = 1
+    drop(world, np.array([world.nodes.row_of["tag"]]), contradicted=True)
+    assert world.belief.has(OFFSET).any() == kept

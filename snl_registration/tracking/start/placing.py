@@ -30,6 +30,9 @@ GROUP_BODIES = 20
 # A start was fitted to the readings that come next too, so its variance is widened by this factor.
 WIDENING = 4.0
 SLIPPED = 0.2  # m in each metre of odometry that the ranges have contradicted, until it is relearnt
+# A track that lasted this many seconds, and that some link still agrees with, has strayed by
+# itself, so the calibration is not in doubt.
+PROVEN = 30.0
 UNKNOWN_HEIGHT = 10.0  # m: the doubt about an anchor's, in 3D
 
 
@@ -118,6 +121,7 @@ def forget_biases(world: World, links: Mask) -> None:
 def drop(world: World, rows: Ints, contradicted: bool = False) -> None:
     """Ends tracks. What was learnt of a body that the readings `contradicted` goes too."""
     nodes, belief, links = world.nodes, world.belief, world.links
+    lasted = (world.time - nodes.changed[rows] > PROVEN).all()
     belief.forget(entries(rows, POSITION))
     belief.clear(rows, VELOCITY, HEADING, SPIN, STRETCH, DRIFT, WANDER, DROP)
     nodes.tracked[rows], nodes.headed[rows], nodes.changed[rows] = False, False, world.time
@@ -128,11 +132,13 @@ def drop(world: World, rows: Ints, contradicted: bool = False) -> None:
         nodes.agility[rows] = np.clip(nodes.agility[rows], FIRST_AGILITY, 16 * FIRST_AGILITY)
         nodes.agility[rows, SLIPPING], nodes.thrown[rows] = SLIPPED**2, world.time
     touched = own[links.ends[:, 0]] | own[links.ends[:, 1]]
+    proven = lasted and (links.bad[touched & world.fresh_links()] < 0.5).any()
     forget_biases(world, touched)
     links.bad[touched], links.residual[touched] = 0, np.nan
     assign_heights(world, rows)
     # In a free frame, one body that is left vouches for nothing.
-    if np.count_nonzero(nodes.tracked & ~nodes.surveyed) <= bool(world.frame) and contradicted:
+    alone = np.count_nonzero(nodes.tracked & ~nodes.surveyed) <= bool(world.frame)
+    if contradicted and alone and not proven:
         forget_calibration(world)  # it may be what was wrong
     if world.frame and not world.followed.any():
         world.frame = None
