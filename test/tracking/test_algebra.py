@@ -194,7 +194,7 @@ def test_the_slopes_of_a_trajectory_fit():
     slopes = predict(patch, values)[1]
     for column, nudge in enumerate(1e-6 * np.eye(13)):
         less, more = (predict(patch, values + sign * nudge)[0] for sign in (-1, 1))
-        np.testing.assert_allclose(slopes[..., column], (less - more) / 2e-6, atol=1e-6)
+        np.testing.assert_allclose(slopes[:, column], (less - more) / 2e-6, atol=1e-6)
 
 
 def test_a_trajectory_fit_predicts_from_where_the_antenna_was():

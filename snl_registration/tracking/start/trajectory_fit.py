@@ -184,22 +184,26 @@ def _starts(patch: Patch) -> tuple[Floats, Floats]:
 
 
 def predict(patch: Patch, values: Floats) -> tuple[Floats, Floats]:
-    """For (s, k) values: the (s, m) residuals, and the (s, m, k) slopes of the predictions."""
-    poses = np.pad(values[:, patch.poses], ((0, 0), (0, 1), (0, 0)))  # the last is the map's
-    (near, far), headings = patch.carriers, unit(poses[..., 3])
-    arms, hubs = turned(patch.points, headings[:, near]), turned(patch.hubs, headings[:, far])
-    spans = poses[:, near, :3] + arms - poses[:, far, :3] - hubs
-    spans -= patch.ages[:, None] * values[:, None, SPEED]
-    spans[..., 2] *= patch.vertical
-    lengths = np.sqrt(np.einsum("smi,smi->sm", spans, spans) + 1e-12)
-    scales, slopes = 1 + values[:, SCALE, None], np.ones((*lengths.shape, values.shape[1]))
-    units = spans * (scales / lengths)[..., None]
-    for body, (first, *_, yaw) in enumerate(patch.poses.tolist()):
-        signs = (near == body) * 1.0 - (far == body)
-        levers = np.where((far == body)[:, None], hubs, arms)
-        slopes[..., first:yaw] = signs[:, None] * units
-        slopes[..., yaw] = signs * (units[..., 1] * levers[..., 0] - units[..., 0] * levers[..., 1])
-    slopes[..., SPEED], slopes[..., SCALE] = -patch.ages[:, None] * units, lengths
+    """For (s, k) values: the (s, m) residuals, and the (s, k, m) slopes of the predictions."""
+    ends = np.stack([patch.points, patch.hubs]) * np.array([1, -1])[:, None, None]
+    flat, count = ends[..., 0] + 1j * ends[..., 1], values.shape[1]
+    # A span is linear in each unknown but the yaws, which turn the points that a body carries.
+    shifts, arms = np.zeros((count, 3, len(patch.ages))), []
+    shifts[SPEED] = np.eye(3)[..., None] * -patch.ages
+    for body, pose in enumerate(patch.poses):
+        carried = patch.carriers == body
+        shifts[pose[:3]] = np.eye(3)[..., None] * ([1, -1] @ carried)
+        arms.append(np.exp(1j * values[:, pose[3], None]) * np.sum(flat * carried, axis=0))
+    x, y, z = values @ shifts.swapaxes(0, 1)
+    level = sum(arms, flat[1] * (patch.carriers[1] == MAP))
+    x, y, z = x + level.real, y + level.imag, (z + ends[..., 2].sum(axis=0)) * patch.vertical
+    lengths, scales = np.sqrt(x * x + y * y + z * z + 1e-12), 1 + values[:, SCALE, None]
+    units = np.stack([x, y, z], axis=1) * (scales / lengths)[:, None]
+    slopes = np.empty((len(values), count, len(patch.ages)))
+    for (first, *_, yaw), arm in zip(patch.poses.tolist(), arms, strict=True):
+        np.multiply(units, shifts[first, 0], out=slopes[:, first:yaw])
+        slopes[:, yaw] = units[:, 1] * arm.real - units[:, 0] * arm.imag
+    slopes[:, SPEED], slopes[:, OFFSET], slopes[:, SCALE] = -patch.ages * units, 1, lengths
     return patch.distances - scales * lengths - values[:, OFFSET, None], slopes
 
 
@@ -211,13 +215,13 @@ def _evaluate(patch: Patch, variances: Floats, shares: Floats, points: Floats) -
     precisions = patch.precisions[patch.free]
     residuals, slopes = predict(patch, _filled(patch, points))
     costs, weights, _ = _judge(variances, residuals)
-    jacobian = slopes[..., patch.free]
-    weighted = jacobian.swapaxes(1, 2) * (weights * shares)[:, None]
+    jacobian = slopes.compress(patch.free, axis=1)
+    weighted = jacobian * (weights * shares)[:, None]
     return Batch(
         points,
         (costs * shares).sum(axis=1) + points**2 @ precisions / 2,
         (weighted @ residuals[..., None])[..., 0] - points * precisions,
-        weighted @ jacobian + np.diag(precisions),
+        weighted @ jacobian.swapaxes(1, 2) + np.diag(precisions),
     )
 
 
