@@ -21,7 +21,7 @@ from snl_registration.simulation.metrics import ane, rmse
 
 # sensors, anchors, radius, noise, and networks drawn
 RACES = [
-    (40, 8, 0.63, 0.1, 15),
+    (40, 8, 0.63, 0.1, 45),
     (200, 24, 0.28, 0.1, 9),
     (1000, 104, 0.12, 0.1, 7),
     (8000, 804, 0.04, 0.01, 3),

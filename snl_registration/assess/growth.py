@@ -183,6 +183,8 @@ class Component:
 
     def _tighten(self, nodes: Ints) -> None:
         """Members are better known than when they joined, thanks to those that came after."""
+        if not self.covariances[nodes].any():
+            return
         spokes = Spokes.to(self.fit.network, nodes, self.members)
         view = self._view(spokes, *self._links_of(spokes))
         covariances = view.covariances + self._mirror_spread(nodes, view)

@@ -21,8 +21,10 @@ from snl_registration.optimize.residuals import NOISE_SAMPLE, statistics_of
 MOST_STEPS = 60
 # The fit has converged when a step gains fewer nats than this for each node.
 SETTLED = 2e-3
-# But one long arm can be sigmas from its place at less. So while this many nodes move by more than
-# the noise, the descent goes on down to this gain in all.
+# It converges quickly when a step gains less than this share of what the one before did.
+QUICK = 0.15
+# One long arm can be sigmas from its place at such gains. So while this many nodes move by more
+# than the noise, the descent goes on down to this gain in all.
 SWINGING_NODES = 10
 SWINGING_GAIN = 0.05
 # A descent that must reach a goal ends when a step covers less than this share of the way there.
@@ -109,6 +111,7 @@ class _Refinement:
     def __init__(self, fit: Fit, factorise: Factoriser, learning: bool, goal: float):
         self._unknowns, self._learning, self._failures = fit.unknowns, learning, 0
         self._factorise, self._goal, self._stuck = factorise, goal, False
+        self._gain = 0.0  # of the last step, if that was whole
         self._steady: Fit | None = None  # at which the noise was last learnt, if it had settled
         self.solve: Solver = np.zeros_like
 
@@ -122,6 +125,9 @@ class _Refinement:
         hopeless = HOPELESS_PACE * (fit.cost - self._goal)
         enough = max(SETTLED * size, hopeless)
         settled = gain < enough and (length == 1 or self._failures > MOST_FAILURES)
+        # Where whole steps gain ever less at this pace, the next would only confirm it.
+        settled |= length == 1 and 0 < gain < QUICK * self._gain and QUICK * gain < enough / 2
+        self._gain = gain * (length == 1)
         settled &= gain < max(SWINGING_GAIN, hopeless) or not _swings(before, fit)
         if length == 0 and self._local_gain(fit) < enough / 10:
             # Loose nodes may have spoilt a step that promised much, so it is redone, damped.

@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
+from snl_registration.estimation import first_fit
 from snl_registration.model.factors import OFFSET
 from snl_registration.model.noise import NoiseModel
 from snl_registration.optimize import refinement
 from snl_registration.optimize.fit import Fit
 from snl_registration.optimize.refinement import refine, refine_plainly
 from snl_registration.optimize.uncertainty import covariances
-from support.networks import problem_of, simulate
+from support.networks import context_of, problem_of, simulate
 
 
 @pytest.fixture(params=["banded", "conjugate gradients"])
@@ -74,3 +75,13 @@ def test_a_descent_ends_early_only_if_it_stays_far_above_its_goal():
     assert hasty.summary.steps < whole.summary.steps
     within_reach = refine(folded, learning=False, goal=whole.cost + 7)
     assert within_reach.cost < 1.05 * whole.cost
+
+
+def test_a_descent_that_converges_quickly_skips_the_step_that_would_only_confirm_it(monkeypatch):
+    contexts = [context_of(simulate(seed, 40, 8, 0.63, proportional=0.1))[0] for seed in range(12)]
+    quick = [first_fit(context).attempt.fit for context in contexts]
+    monkeypatch.setattr(refinement, "QUICK", 0)
+    whole = [first_fit(context).attempt.fit for context in contexts]
+    assert sum(fit.summary.steps for fit in quick) < sum(fit.summary.steps for fit in whole)
+    for fit, other in zip(quick, whole, strict=True):
+        assert other.moved(fit.positions).cost < other.cost + 0.1
