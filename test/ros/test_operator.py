@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 
 import pytest
 from diagnostic_msgs.msg import DiagnosticArray
@@ -50,7 +51,13 @@ def terminal():
 
     def start(command):
         variables = {**os.environ, "TERM": "xterm", "COLUMNS": "80", "LINES": "24"}
-        started.append(subprocess.Popen(command, stdout=theirs, stderr=theirs, env=variables))
+        # As from a shell's prompt. A background job's children would ignore Ctrl-C.
+        heeding = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        started.append(
+            subprocess.Popen(
+                command, stdout=theirs, stderr=theirs, env=variables, preexec_fn=heeding
+            )
+        )
         return started[-1], read
 
     yield start
