@@ -73,7 +73,7 @@ def test_rings_of_tetrahedra_pass_the_flow_test_but_only_five_pass_the_stress_te
     assert free[4:].tolist() == [unique] * (2 * patches - 4)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 4, 10])
+@pytest.mark.parametrize("seed", [0, 1, 4, 10, 12])
 @pytest.mark.parametrize("anchored", [True, False])
 @pytest.mark.parametrize("patches", [5, 6, 7])
 def test_rings_of_tetrahedra_get_the_right_status(patches, anchored, seed):

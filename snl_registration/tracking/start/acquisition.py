@@ -73,13 +73,12 @@ class Acquisition:
             bodies.append(int(company[0]["bodies"][0, 0]))
             own = np.concatenate([own, *company])
         fits = [(bodies[k], found, patch.part(k)) for k, found in enumerate(fit_patch(patch))]
+        world.nodes.guess[bodies, :3] = [found.values[unknowns.PLACE] for _, found, _ in fits]
         if all(_can_be_followed(world, bodies, *fit, pivot) for fit in fits):
             for fit in fits:
                 _take_up(world, *fit, pivot)
             if (world.nodes.driven & world.nodes.headed)[bodies].all() and not pivot:
                 look_back(world, own)
-        else:
-            world.nodes.guess[bodies, :3] = [found.values[unknowns.PLACE] for _, found, _ in fits]
         return True
 
 
@@ -137,7 +136,6 @@ def _is_pivot(world: World, body: int, seen: np.ndarray) -> bool:
 
 def _take_up(world: World, body: int, found: Found, patch: Patch, pivot: bool) -> None:
     nodes, belief, values = world.nodes, world.belief, found.values
-    nodes.guess[body, :3] = values[unknowns.PLACE]
     headed = pivot or _is_headed(found, patch)
     if pivot:
         (anchor,) = np.flatnonzero(world.anchored).tolist()

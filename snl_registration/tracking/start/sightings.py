@@ -37,6 +37,8 @@ class Sightings:
         nodes, belief = world.nodes, world.belief
         old = self._seen[-MOST_STORED:]
         self._seen = old[~nodes.tracked[old["bodies"][:, 0]] & (old["stamp"] > world.time - MEMORY)]
+        if nodes.tracked[nodes.body[ranges.ends]].all():
+            return
         known, ends = nodes.tracked & ~world.foreign, np.hstack([ranges.ends, ranges.ends[::-1]])
         bodies = nodes.body[ends]
         mutual = np.logical_and(*(nodes.driven & ~nodes.tracked)[bodies]) & known.any()
