@@ -10,15 +10,7 @@ import numpy as np
 from snl_registration.numerics.arrays import Floats
 from snl_registration.streams.placement import FUSABLE, UNKNOWN_VARIANCE, Placement
 from snl_registration.streams.routing import OdometryFrames
-from snl_registration.tracking.odometry import (
-    GUESSED,
-    GUESSED_YAW,
-    PITCH,
-    PLACE,
-    ROLL,
-    YAW,
-    seen_from,
-)
+from snl_registration.tracking.odometry import GUESSED, PITCH, PLACE, ROLL, YAW, seen_from
 from snl_registration.tracking.tracker import Tracker
 
 STEP_ERROR = 0.05  # the share by which a step or a speed of odometry may be off
@@ -79,8 +71,9 @@ class Reckoning:
         pose[3:] = end[ROLL], end[PITCH], math.remainder(pose[5] + turn, math.tau)
         lever[:2, 5] = -way[1], way[0]
         covariance = lever @ covariance @ lever.T
-        covariance[axes, axes] += STEP_ERROR**2 * (step @ step) + abs(end[GUESSED] - start[GUESSED])
-        covariance[5, 5] += (STEP_ERROR * turn) ** 2 + abs(end[GUESSED_YAW] - start[GUESSED_YAW])
+        guessed = abs(end[GUESSED] - start[GUESSED])
+        covariance[axes, axes] += STEP_ERROR**2 * (step @ step) + guessed
+        covariance[5, 5] += (STEP_ERROR * turn) ** 2 + guessed
         twist[:3] = _turned(speed, pose[5])
         doubts[:dim] = RATE_VARIANCE + (STEP_ERROR**2 + covariance[5, 5]) * (speed @ speed)
         # Both frames have z up, so they differ by a shift and a yaw. In 2D they share their ground.

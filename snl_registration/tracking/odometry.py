@@ -7,17 +7,20 @@ import numpy as np
 
 from snl_registration.numerics.arrays import Floats
 
-# The columns of a path. The last four are sums: metres, radians, and the variances of position
-# and yaw where the path had to be guessed.
-PLACE, YAW, PITCH, ROLL, TRAVEL, TURNING, GUESSED, GUESSED_YAW = slice(0, 3), 3, 4, 5, 6, 7, 8, 9
+# The columns of a path. The last three are sums: metres, radians, and the variance of position
+# and of yaw where the path had to be guessed.
+PLACE, YAW, PITCH, ROLL, TRAVEL, TURNING, GUESSED = slice(0, 3), 3, 4, 5, 6, 7, 8
+PATH_WIDTH = 9
 
 KEPT_SECONDS = 5.0
 # A step is a jump or a reset when it leaves the last velocity by more than these accelerations
 # would explain, in m/s² and rad/s², and by this many metres or radians more.
 HARDEST_ACCELERATIONS = (10.0, 60.0)
 SMALLEST_JUMP = 0.3
-# A stream has stopped after this long, and three of its periods.
-SILENCE = 0.5
+# A stream has paused after this long, and three of its periods. Its next message still tells how
+# far the robot went, so the path goes on through a pause of up to LONGEST_PAUSE.
+SILENCE, LONGEST_PAUSE = 0.5, 5.0
+UNSEEN_ACCELERATION = 1.0  # m/s² and rad/s²: the doubt about it between messages
 
 LATE = "odometry that is late or repeated"
 JUMPED = "odometry that jumped or was reset"
@@ -71,7 +74,7 @@ class Odometry:
         self.twist = (0.0, 0.0, 0.0, 0.0)  # their rates, in the robot's level frame
         self.began = -math.inf  # since when the path is unbroken
         self._period = 0.0
-        self._path, self._count = np.zeros((64, 11)), 0  # rows of the stamp, then the columns
+        self._path, self._count = np.zeros((64, 1 + PATH_WIDTH)), 0  # the stamp, then the columns
         self._last: list[float] = []  # the newest row
         self._messages = 0  # since it began
         self._guessed = False  # the newest step had to be
@@ -84,17 +87,19 @@ class Odometry:
         yaw, pitch, roll = euler_angles(orientation)
         (x, y, z), (x0, y0, z0, yaw0) = position, self.reported
         elapsed, fresh, fault = stamp - self.stamp, self.is_fresh(stamp), ""
-        if self._count:
-            self._period += (min(elapsed, 2.0) - self._period) / min(self._messages, 16)
         self.stamp, self.reported = stamp, (x, y, z, yaw)
-        if not fresh:
-            self.began, self.twist = stamp, (0.0, 0.0, 0.0, 0.0)
-            self._count, self._messages, self._guessed = 0, 0, False
-            self._append([stamp, x, y, z, yaw, pitch, roll, 0, 0, 0, 0])
-            return ""
         cos, sin = math.cos(yaw0), math.sin(yaw0)
         step = [cos * (x - x0) + sin * (y - y0), cos * (y - y0) - sin * (x - x0), z - z0]
         step.append(math.remainder(yaw - yaw0, math.tau))
+        unbroken = fresh or self._resumes(step, elapsed)
+        if self._count:
+            longest = 3 * self._period if unbroken and not fresh else 2.0
+            self._period += (min(elapsed, longest) - self._period) / min(self._messages, 16)
+        if not unbroken:
+            self.began, self.twist = stamp, (0.0, 0.0, 0.0, 0.0)
+            self._count, self._messages, self._guessed = 0, 0, False
+            self._append([stamp, x, y, z, yaw, pitch, roll, 0, 0, 0])
+            return ""
         span, guessed = max(elapsed, self._period), 0.0  # messages may arrive in bursts
         expected = [rate * span for rate in self.twist]
         surprises = math.dist(step[:3], expected[:3]), abs(step[3] - expected[3])
@@ -115,12 +120,35 @@ class Odometry:
             old + blend * (new / usual - old) for old, new in zip(self.twist, step, strict=True)
         ]
         self.twist = rates[0], rates[1], rates[2], rates[3]
-        _, x, y, z, yaw, _, _, travel, turning, doubt, _ = self._last
+        _, x, y, z, yaw, _, _, travel, turning, doubt = self._last
         cos, sin = math.cos(yaw), math.sin(yaw)
         place = x + cos * forward - sin * left, y + sin * forward + cos * left, z + up
-        sums = travel + math.hypot(forward, left, up), turning + abs(turn), *[doubt + guessed] * 2
+        sums = travel + math.hypot(forward, left, up), turning + abs(turn), doubt + guessed
         self._append([stamp, *place, yaw + turn, pitch, roll, *sums])
         return fault
+
+    def _resumes(self, step: list[float], pause: float) -> bool:
+        """Whether this step continues the path. A driver may have restarted, near its origin."""
+        if pause > LONGEST_PAUSE or not self._period:
+            return False
+        surprise = math.dist(step, [rate * pause for rate in self.twist])
+        likely = SMALLEST_JUMP + 3 * self._unseen(pause**2)
+        return surprise < min(likely, math.hypot(*self.reported) / 2)
+
+    def _unseen(self, squared_seconds: float) -> float:
+        """The metres or radians by which the robot may leave a steady, straight way."""
+        bending = abs(self.twist[3]) * math.hypot(*self.twist[:2])
+        return (UNSEEN_ACCELERATION + bending) * squared_seconds / 2
+
+    def doubt(self, now: float) -> float:
+        """The variance of `at`, where a message is missing. It is gone with the next one."""
+        if now >= self.stamp:
+            before = after = now - self._last[0]
+        else:
+            stamps = self._path[: self._count, 0]
+            later = max(int(stamps.searchsorted(now)), 1)
+            before, after = now - stamps[later - 1], stamps[min(later, self._count - 1)] - now
+        return self._unseen(max(before * after - self._period**2, 0)) ** 2
 
     def _append(self, row: list[float]) -> None:
         if self._count + 1 == len(self._path):  # `at` needs a spare row
@@ -130,9 +158,12 @@ class Odometry:
         self._path[self._count] = self._last = row
         self._count, self._messages, self._carried = self._count + 1, self._messages + 1, False
 
+    @property
+    def patience(self) -> float:
+        return max(SILENCE, 3 * self._period) if self._period else 2.0
+
     def is_fresh(self, now: float) -> bool:
-        patience = max(SILENCE, 3 * self._period) if self._period else 2.0
-        return now - self.stamp <= patience
+        return now - self.stamp <= self.patience
 
     @property
     def newest(self) -> Floats:
@@ -154,5 +185,5 @@ class Odometry:
         last, (forward, left, up, turn), self._carried = self._last, self.twist, True
         cos, sin = math.cos(last[1 + YAW]), math.sin(last[1 + YAW])
         rates = [1, cos * forward - sin * left, sin * forward + cos * left, up, turn, 0, 0]
-        rates += [math.hypot(forward, left, up), abs(turn), 0, 0]
+        rates += [math.hypot(forward, left, up), abs(turn), 0]
         self._path[self._count] = [v + 10 * rate for v, rate in zip(last, rates, strict=True)]

@@ -14,7 +14,7 @@ from snl_registration.solution import Links, Noise, Rigidity, Solution, Status
 from snl_registration.tracking.filter.belief import COLUMNS, COMMON
 from snl_registration.tracking.filter.motion import FOUND_HEADING
 from snl_registration.tracking.odometry import PITCH, ROLL
-from snl_registration.tracking.start.doubt import bending, lasting_errors
+from snl_registration.tracking.start.doubt import LARGEST_SIGMA, bending, lasting_errors
 from snl_registration.tracking.world import World
 
 _STATUSES = np.array(list(Status), object)
@@ -55,7 +55,9 @@ def state_of(world: World, now: float, last: Solution | None) -> State:
     )
     codes = np.where(guessed, Status.AMBIGUOUS.code, Status.UNLOCALIZED.code)
     codes[tracked] = (Status.RELATIVE if world.frame else Status.LOCALIZED).code
-    codes[tracked & nodes.forked[rows]] = Status.AMBIGUOUS.code
+    codes[tracked & (nodes.forked | (nodes.overdue > LARGEST_SIGMA**2))[rows]] = (
+        Status.AMBIGUOUS.code
+    )
     codes[world.anchored[rows]] = Status.ANCHOR.code
     positions[codes == Status.UNLOCALIZED.code] = np.nan
     headed = nodes.headed[rows] & (world.frame is None or world.frame.handed)
@@ -66,9 +68,8 @@ def state_of(world: World, now: float, last: Solution | None) -> State:
     covariances[codes == Status.UNLOCALIZED.code] = np.nan
     strays, (offset, scale) = _strays(world, rows), world.base
     reasons = _reasons(world, rows, codes, degrees, last)
-    open_headings = [
-        n for n, o in zip(ids, tracked & nodes.driven[rows] & ~headed, strict=True) if o
-    ]
+    unfound = tracked & nodes.driven[rows] & ~headed & (nodes.overdue[rows] < FOUND_HEADING)
+    open_headings = [node for node, is_open in zip(ids, unfound, strict=True) if is_open]
     reasons |= {
         node: "; ".join(filter(None, [reasons.get(node), OPEN_HEADING])) for node in open_headings
     }
@@ -148,6 +149,9 @@ def _pose_covariances(world: World, rows: Ints, fresh: Mask) -> Floats:
     places, moving = joint[:, :dim, :dim], belief.has(POSITION)[rows, :dim]
     both = moving[:, :, None] & moving[:, None, :]
     places += bending(world, rows, places)[:, None, None] * np.eye(dim) * both
+    if world.odometry:
+        places += nodes.overdue[rows, None, None] * np.eye(dim) * both
+        joint[:, 3, 3] += nodes.overdue[rows]
     # Lasting errors do not average away: not those that were taken for noise, and not those of
     # links that join the same two bodies, or that pass the same obstacle.
     if (good := fresh & (table.bad < 0.5) & np.isfinite(table.residual)).any():
@@ -190,6 +194,8 @@ def _reasons(
         node = nodes.ids[row]
         if nodes.forked[row] and nodes.tracked[row]:
             reason = "it is nearly in line with its neighbours, so a second position fits too"
+        elif nodes.overdue[row] > LARGEST_SIGMA**2:
+            reason = "its odometry has paused, and it has too few ranges to do without"
         elif world.frame and nodes.tracked[row]:
             reason = world.frame.freedom
         elif not links:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from snl_registration.numerics.arrays import Floats, Ints, Mask, distinct, offsets, run_heads
+from snl_registration.tracking.odometry import PATH_WIDTH
 
 NEVER = -1e30
 # A link that has just stepped away from a track is blocked. It gets a say after this many seconds.
@@ -44,6 +45,7 @@ class Nodes(_Columns):
     driven: Mask  # its odometry moves it
     pose: Floats  # of that odometry, at the belief's time
     move: Floats  # its last step, in the level frame before it
+    overdue: Floats  # the variance of that pose while messages are missing; not in the belief
     mileage: Floats  # its odometry's travel when the scale of that began to be estimated
     worn: Floats  # how often its motion has renewed its links' biases
     agility: Floats  # the variances that it gains: see `motion`
@@ -69,8 +71,9 @@ class Nodes(_Columns):
         "fix_stamp": -np.inf,
         "body": -1,
         "arm": np.zeros(3),
-        "pose": np.zeros(10),
-        "move": np.zeros(10),
+        "pose": np.zeros(PATH_WIDTH),
+        "move": np.zeros(PATH_WIDTH),
+        "overdue": 0.0,
         "mileage": 0.0,
         "worn": 0.0,
         "agility": np.full(4, np.nan),

@@ -58,6 +58,13 @@ def test_a_gap_is_bridged_with_an_ellipse_that_swells_in_its_middle():
     assert gap.sigmas[7] > 2 * max(gap.sigmas[0], gap.sigmas[-1])
 
 
+def test_a_path_is_doubted_where_its_odometry_paused():
+    wheels = Wheels(WAY, driver=lambda stamp, pose: [(stamp, pose)] * (not 6 < stamp < 8.2))
+    scene = Smoothed({"rover": WAY}, wheels={"rover": wheels}, reading=silent(5, 9)).run(11)
+    scene.track("rover").assert_honest()
+    scene.track("rover", 8.4).assert_right(0.06)
+
+
 def test_a_long_gap_is_not_vouched_for():
     scene = Smoothed({"tag": WAY}, reading=silent(4, 38)).run(42)
     scene.track("tag").assert_honest()

@@ -20,7 +20,15 @@ from snl_registration.model.moving_factors import (
 )
 from snl_registration.numerics.arrays import Floats, Ints, Mask
 from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, entries
-from snl_registration.tracking.odometry import GUESSED, PLACE, TRAVEL, TURNING, YAW, seen_from
+from snl_registration.tracking.odometry import (
+    GUESSED,
+    LONGEST_PAUSE,
+    PLACE,
+    TRAVEL,
+    TURNING,
+    YAW,
+    seen_from,
+)
 from snl_registration.tracking.world import World
 
 # The kinds of agility: the variance gained by the velocity and by the spin in a second, by the
@@ -56,6 +64,7 @@ STEADY, LEAST_STEADINESS = 6.0, 1.5
 
 FIRST_SPEED = 2.0  # m/s and rad/s: the doubt about a new body's velocity and spin
 ODOMETRY_SCALE = 0.03  # the doubt about it
+FOLLOWING = 1.0  # s in which a fix, or a link for each dimension, can stand in for odometry
 LAP = 20.0  # m of driving, after which lasting errors may well recur
 CREEP = 1e-6  # m² and rad² that even a robot at rest gains in a second
 WANDER_SECONDS = 30.0  # in which a receiver's error is renewed
@@ -78,7 +87,7 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
     elapsed, world.time = min(now - world.time, 1e4), now
     count, before = len(belief.mean), belief[POSITION].copy()
     transitions, noises = np.tile(np.eye(WIDTH), (count, 1, 1)), np.zeros((count, WIDTH, WIDTH))
-    nodes.move = moves = _follow_odometry(world, elapsed)
+    moves = _follow_odometry(world, elapsed)
     coasting = np.flatnonzero(nodes.tracked & ~nodes.driven)
     speeds = np.maximum(nodes.pace[coasting, 0], np.linalg.norm(belief[VELOCITY][coasting], axis=1))
     steadiness = STEADY * speeds**2 / nodes.agility[coasting, SPEEDING]
@@ -117,28 +126,47 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
 
 
 def _follow_odometry(world: World, elapsed: float) -> Floats:
-    """(rows, columns of a path): each driven body's step, in its level frame before the step."""
+    """(rows, columns of a path): each driven body's step, in its level frame before the step.
+
+    The doubt about a path whose messages are overdue is kept out of the belief, since the next
+    message will end it. It is added only if the body has to go on without its odometry.
+    """
     nodes, belief, now = world.nodes, world.belief, world.time
     moves = np.zeros(nodes.pose.shape)
     if not world.odometry:
         return moves
-    earlier, was_driven = nodes.pose.copy(), nodes.driven.copy()
-    nodes.driven[:], twists = False, np.zeros((len(moves), 4))
+    earlier, was_driven, was_overdue = nodes.pose.copy(), nodes.driven.copy(), nodes.overdue.copy()
+    nodes.driven[:], nodes.overdue[:], twists = False, 0, np.zeros((len(moves), 4))
     for row, odometry in world.odometry.items():
-        if odometry.is_fresh(now) and not (world.frame and not world.frame.handed):
+        usable = odometry.is_fresh(now) or (was_driven[row] and _waits(world, row))
+        if usable and not (world.frame and not world.frame.handed):
             before, nodes.pose[row] = odometry.at(np.array([now - elapsed, now]))
             nodes.driven[row], twists[row] = odometry.began <= now - elapsed, odometry.twist
-            if not was_driven[row]:  # it was followed by its velocity until now
-                earlier[row] = before
+            nodes.overdue[row] = odometry.doubt(now) * nodes.driven[row]
+            if nodes.driven[row] and not was_driven[row]:  # it went by its velocity until now
+                earlier[row], was_overdue[row] = before, odometry.doubt(now - elapsed)
     if len(changed := np.flatnonzero((nodes.driven != was_driven) & nodes.tracked)):
         equip(world, changed)
     rows = np.flatnonzero(nodes.driven)
     moves[rows] = nodes.pose[rows] - earlier[rows]
     moves[rows, PLACE] = seen_from(earlier[rows], nodes.pose[rows, PLACE])
+    moves[:, GUESSED] += was_overdue * (nodes.driven != was_driven)
+    nodes.move = moves.copy()
+    nodes.move[:, GUESSED] += np.abs(nodes.overdue - was_overdue)  # a smoother sees every step
     speeds = twists[rows, :3] * (1 + belief[STRETCH][rows]) * moving_axes(world, rows)
     belief[VELOCITY][rows] = turned(speeds, belief[HEADING][rows])
     belief[SPIN][rows, 0] = twists[rows, 3]
     return moves
+
+
+def _waits(world: World, row: int) -> bool:
+    """Whether a body stays on its path while its odometry pauses: if nothing else can follow it."""
+    nodes, links, odometry = world.nodes, world.links, world.odometry[row]
+    if world.time - odometry.stamp >= LONGEST_PAUSE:
+        return False
+    since = max(odometry.stamp + odometry.patience, world.time - FOLLOWING)
+    heard = (nodes.body[links.ends[links.stamp > since]] == row).sum()
+    return bool(heard < world.dim and nodes.fix_stamp[row] <= since)
 
 
 def moving_axes(world: World, rows: Ints | int) -> Mask:

@@ -31,6 +31,7 @@ def correct_by_fixes(world: World, fixes: Sequence[Position]) -> None:
     variances = update.prior_variances()
     white = nodes.fix_noise[bodies[owners], 0]
     lagging = nodes.agility[bodies[owners], SPEEDING] * factor.antennas.lags**3 / 3
+    lagging += nodes.overdue[bodies[owners]]
     noises = white + lagging * np.sum(factor.slopes**2, axis=0) * ~nodes.standing[bodies[owners]]
 
     def squared(residuals: Floats, variances: Floats | float) -> Floats:

@@ -119,7 +119,10 @@ def _slack(world: World, links: Ints, residuals: Floats) -> Floats:
 def _model_errors(world: World, factor: MovingRangeFactor) -> Floats:
     """The variances of going back to a reading's time, and of taking a circle for its tangent."""
     agility = np.nan_to_num(world.nodes.agility[:, SPEEDING]) * ~world.nodes.standing
-    lagging = sum(agility[end.bodies] * end.lags**3 / 3 for end in factor.ends)
+    lagging = sum(
+        agility[end.bodies] * end.lags**3 / 3 + world.nodes.overdue[end.bodies]
+        for end in factor.ends
+    )
     spans = factor.spans(world.belief.values())[:, : world.dim]
     squares = np.einsum("mi,mi->m", spans, spans) + 1e-12
     relative = world.relative_covariances(np.array([end.bodies for end in factor.ends]))

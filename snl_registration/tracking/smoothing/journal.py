@@ -23,7 +23,7 @@ from snl_registration.tracking.filter.hyperpriors import Hyperpriors
 from snl_registration.tracking.filter.motion import moving_axes
 from snl_registration.tracking.filter.positioning import fix_factor
 from snl_registration.tracking.filter.range_noise import RangeNoise
-from snl_registration.tracking.odometry import PITCH, ROLL
+from snl_registration.tracking.odometry import PATH_WIDTH, PITCH, ROLL
 from snl_registration.tracking.tables import NEVER
 from snl_registration.tracking.world import Frame, Heard, Position, World
 
@@ -48,7 +48,7 @@ KNOT = np.dtype(
         *((name, bool) for name in (*_FLAGS, "anchored", "present", "thrown")),
         *((name, float, (COLUMNS[name].stop - COLUMNS[name].start,)) for name in _MEANS),
         ("spread", np.float32, (4, 4)),  # the filter's covariance of position and yaw
-        ("move", float, 10),
+        ("move", float, PATH_WIDTH),
         ("tilt", np.float32, 2),
         ("agility", float, 4),
         *((name, float) for name in ("worn", "fix_size", "receiver")),

@@ -6,7 +6,7 @@ from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import HEADING
 from snl_registration.numerics.arrays import Floats, Ints
 from snl_registration.tracking.filter.belief import COLUMNS
-from snl_registration.tracking.odometry import GUESSED_YAW, TRAVEL, carried, seen_from
+from snl_registration.tracking.odometry import PATH_WIDTH, TRAVEL, carried, seen_from
 from snl_registration.tracking.world import Ranges, World
 
 # A sighting is a range from a body without a track to a place that was known at the time, its
@@ -17,7 +17,7 @@ _SIGHTING = np.dtype(
         *((name, np.intp, 2) for name in ("bodies", "radios")),
         *((name, float) for name in ("stamp", "distance", "variance", "period")),
         ("hub", float, 3),
-        ("poses", float, (2, GUESSED_YAW + 1)),  # on the bodies' odometry paths, or NaN
+        ("poses", float, (2, PATH_WIDTH)),  # on the bodies' odometry paths, or NaN
         ("vertical", bool),
         ("mutual", bool),  # it has no hub
     ]
@@ -55,6 +55,7 @@ class Sightings:
         new["vertical"] = world.vertical(bodies)[0] & ~nodes.sunk[bodies].any(axis=0)
         variances, arms = belief.variances()[bodies[1]], nodes.arm[ends[1], :2]
         new["variance"] = world.variances(ranges.sigmas) + world.lasting_variance
+        new["variance"] += nodes.overdue[bodies[1]]
         new["variance"] += variances[:, COLUMNS[POSITION]].sum(axis=1) / world.dim
         new["variance"] += variances[:, COLUMNS[HEADING]].mean(axis=1) * np.sum(arms**2, axis=1)
         for body in set(bodies.ravel().tolist()) & world.odometry.keys():
