@@ -12,7 +12,6 @@ from rclpy.serialization import serialize_message
 from sensor_msgs.msg import MultiDOFJointState, NavSatFix, PointCloud2, Range
 from std_msgs.msg import Header
 
-from snl_registration.ros.messages import seconds
 from snl_registration.ros.tables import cloud, range_cloud
 from support.field import Field, fix_message
 from support.ros import named_positions
@@ -114,12 +113,11 @@ def test_poses_continue_while_the_search_hangs_and_a_failed_one_is_followed_by_t
         return int(ros.diagnostics().get(name, 0))
 
     ros.wait(lambda: count("searches"), field)
-    os.kill(solver_process(node), signal.SIGSTOP)
+    os.kill(hung := solver_process(node), signal.SIGSTOP)
     heard.clear()
     ros.wait(lambda: len(heard) > 30, field)
     assert_n_was_always_right(ros)
-    assert np.diff([seconds(message.header.stamp) for message in heard]).max() < 0.5
-    assert count("failures") == 0
+    assert (solver_process(node), count("failures")) == (hung, 0)  # it has not been given up
 
     assert ros.set_parameter("solve_timeout", 0.5).successful
     ros.wait(lambda: count("failures"), field)

@@ -19,7 +19,7 @@ from support.square import ANCHORS, N, anchors_file
 
 TOPICS = r"^/(?P<id>\w+)/odom$"
 PERIOD, SPEED = 0.05, 1.0
-SETTLED, OUTAGE, RESET, END = 6.0, (7.0, 11.0), 12.5, 14.5
+SETTLED, OUTAGE, DROPOUT, RESET, END = 6.025, (7.0, 11.0), (8.0, 9.0), 12.5, 14.5
 
 
 def true_pose(time):
@@ -39,27 +39,31 @@ def odometry(stamp, place, heading, frame="N/odom"):
 
 
 def drive(ros):
-    """Returns the time of the start, and the odometry that was sent, by its time since."""
-    field = Field(ros)
+    """Returns the time of the start, and the odometry that was sent, by its time since.
+
+    The readings keep to their timetable. If this process is held up, they leave in a burst.
+    """
+    field = Field(ros, qos=1000)
     publishers = [field.publisher(f"/range/N/{anchor}", Range) for anchor in ANCHORS]
     publishers.append(field.publisher("/N/odom", Odometry))
     ros.wait(lambda: all(publisher.get_subscription_count() for publisher in publishers))
     start, time, sent = now(), 0.0, {}
+    field.stamp = lambda: header(start + time, "").stamp
     place, heading = -20 + 7j, cmath.exp(2j)  # its frame is shifted and turned
-    while time < END:
-        last, time = time, now() - start
+    for step in range(1, round(END / PERIOD)):
+        last, time = time, step * PERIOD
+        ros.spin(start + time - now())
         (before, facing), (after, turned) = true_pose(last), true_pose(time)
         place += 1.02 * (after - before) / facing * heading
-        heading *= turned / facing * cmath.exp(0.01j * (time - last))
+        heading *= turned / facing * cmath.exp(0.01j * PERIOD)
         if last < RESET <= time:
             place, heading = 0j, 1 + 0j
-        sent[time] = place, heading
-        field.send("/N/odom", odometry(start + time, place, heading))
-        if len(sent) % 2 and not OUTAGE[0] <= time < OUTAGE[1]:
+        if not DROPOUT[0] <= time < DROPOUT[1]:
+            sent[time] = place, heading
+            field.send("/N/odom", odometry(start + time, place, heading))
+        if step % 2 and not OUTAGE[0] <= time < OUTAGE[1]:
             field.places["N"] = after.real, after.imag
             field()
-        ros.spin(PERIOD)
-    ros.spin(0.3)
     return start, sent
 
 
@@ -72,8 +76,10 @@ def test_map_to_odom_and_odometry_give_the_true_pose_through_an_outage_and_a_res
         publish_map_to_odom=True,
         publish_tf=True,
         stamp_source="header",
+        max_age=30,  # a reading that a busy machine holds up still counts
     )
-    frames, followed = ros.collect(TFMessage, "/tf"), ros.collect(Odometry, "localized/N/odom")
+    frames = ros.collect(TFMessage, "/tf", 1000)
+    followed = ros.collect(Odometry, "localized/N/odom", 1000)
     own = ros.collect(PoseWithCovarianceStamped, "localized/N/pose")
     named = ros.collect(MultiDOFJointState, "named_poses")
     start, sent = drive(ros)
@@ -83,22 +89,26 @@ def test_map_to_odom_and_odometry_give_the_true_pose_through_an_outage_and_a_res
         assert abs(place - there) < 0.3, stamp
         assert abs(cmath.phase(heading / facing)) < 0.1, stamp
 
-    def late(heard):
-        return [m for m in heard if seconds(m.header.stamp) >= start + SETTLED]
+    def late(heard, lead=0.0):
+        return [m for m in heard if seconds(m.header.stamp) - lead > start + SETTLED]
 
-    transforms = [each for message in frames for each in message.transforms]
-    links = late(each for each in transforms if each.child_frame_id == "N/odom")
-    times = np.array([seconds(link.header.stamp) - TRANSFORM_LEAD - start for link in links])
-    stalled = np.diff(list(sent)).max() - PERIOD  # a busy machine holds up the odometry itself
-    assert np.diff([SETTLED, *times, END]).max() < 0.5 + stalled
-    for link, time in zip(links, times, strict=True):
+    def transforms(child):
+        return [t for message in frames for t in message.transforms if t.child_frame_id == child]
+
+    def answers():
+        return late(followed), late(transforms("N/odom"), TRANSFORM_LEAD)
+
+    due = [time for time in sent if time > SETTLED]
+    ros.wait(
+        lambda: list(map(len, answers())) == [len(due)] * 2,  # every message is answered
+        explain=lambda: (len(due), *map(len, answers())),
+    )
+    for link, time in zip(answers()[1], due, strict=True):
         assert link.header.frame_id == "map"
         origin, turn = planar(link.transform.translation, link.transform.rotation)
-        answered = min(sent, key=lambda sending: abs(sending - time))
-        place, heading = sent[answered]
-        assert_true(start + answered, origin + turn * place, turn * heading)
+        place, heading = sent[time]
+        assert_true(start + time, origin + turn * place, turn * heading)
 
-    assert len(late(followed)) == pytest.approx(sum(time >= SETTLED for time in sent), abs=1)
     stamps = [seconds(message.header.stamp) for message in followed]
     assert stamps == sorted(set(stamps))
     slips = []
@@ -117,7 +127,7 @@ def test_map_to_odom_and_odometry_give_the_true_pose_through_an_outage_and_a_res
         return last.pose.covariance[0] + last.pose.covariance[7]
 
     assert variance(OUTAGE[1]) > 2 * variance(OUTAGE[0])
-    found, ours = own[-1].pose, [t for t in transforms if t.child_frame_id == "localized/N"][-1]
+    found, ours = own[-1].pose, transforms("localized/N")[-1]
     assert 0 < found.covariance[35] < 0.01
     assert_true(seconds(own[-1].header.stamp), *planar(found.pose.position, found.pose.orientation))
     for message, each in ((ours, ours.transform), (named[-1], named[-1].transforms[-1])):

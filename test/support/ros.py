@@ -10,7 +10,7 @@ import numpy as np
 import rclpy
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray
-from rcl_interfaces.srv import SetParameters
+from rcl_interfaces.srv import ListParameters, SetParameters
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import Parameter
 from rclpy.signals import SignalHandlerOptions
@@ -147,10 +147,24 @@ class Harness:
     def call(self, service_type, name, request=None, each=None):
         client = self.node.create_client(service_type, name)
         self.wait(client.service_is_ready, each)
+        self._be_discovered(name.rpartition("/")[0], each)
         future = client.call_async(request or service_type.Request())
         self.wait(future.done, each)
         self.node.destroy_client(client)
         return future.result()
+
+    def _be_discovered(self, node, each):
+        """DDS drops the answer to a client that the server has yet to discover. Clients are
+        announced in order, so an answer to a newer one shows that the others are known."""
+        probe, asked = self.node.create_client(ListParameters, f"{node}/list_parameters"), []
+
+        def ask():
+            asked.append(probe.call_async(ListParameters.Request()))
+            if each:
+                each()
+
+        self.wait(lambda: any(future.done() for future in asked), ask)
+        self.node.destroy_client(probe)
 
     def set_parameter(self, name, value, node="localizer"):
         change = Parameter(name, value=value).to_parameter_msg()
