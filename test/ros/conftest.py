@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 
 import pytest
@@ -19,8 +20,10 @@ def ros(tmp_path):
     """A real ROS node in a domain of its own, and the means to start others there."""
     from support.ros import Harness
 
+    gc.freeze()  # collecting all that earlier tests have left would stall this one's publishers
     with Harness(tmp_path) as harness:
         yield harness
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")

@@ -104,7 +104,8 @@ def solver_process(node):
 
 
 def test_poses_continue_while_the_search_hangs_and_a_failed_one_is_followed_by_the_next(ros):
-    node = ros.localizer(anchors_file=anchors_file(ros.folder), rate=20, rebuild_period=0.2)
+    anchors = anchors_file(ros.folder)
+    node = ros.localizer(anchors_file=anchors, rate=20, rebuild_period=0.2, max_age=30)
     field = Field(ros)
     heard = ros.collect(MultiDOFJointState, "named_poses")
     ros.wait_for_positions({"N": N}, each=field)

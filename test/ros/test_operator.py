@@ -69,7 +69,7 @@ def terminal():
 
 
 def test_one_fleet_is_watched_while_another_has_the_same_ids(ros, terminal):
-    settings = f"anchors_file: anchors.csv, namespace_only: true, aliases: ['M={ODD}']"
+    settings = f"anchors_file: anchors.csv, namespace_only: true, max_age: 3, aliases: ['M={ODD}']"
     ours = in_namespace(ros, "a", settings)
     in_namespace(ros, "b", "datum_file: origin.txt")
     live, screen_of = terminal([*WATCH, "--namespace", "a"])

@@ -97,7 +97,9 @@ def test_tf_frames_and_ids_that_are_illegal_in_names(ros, messages):
 
 def test_relative_nodes_are_shown_steadily_but_not_offered_for_fusing(ros):
     two = {node: ANCHORS[node] for node in "AB"}
-    ros.localizer(anchors_file=anchors_file(ros.folder, two), rate=20, rebuild_period=0.2)
+    ros.localizer(
+        anchors_file=anchors_file(ros.folder, two), rate=20, rebuild_period=0.2, max_age=30
+    )
     field = Field(ros, links=itertools.combinations("ABCDN", 2))
     ros.wait(lambda: ros.diagnostics().get("relative") == "3", field)
     heard = ros.collect(MultiDOFJointState, "named_poses")
