@@ -124,6 +124,13 @@ def test_laps_before_a_robot_was_found_say_nothing_of_its_odometrys_scale():
     assert (early, late) == pytest.approx((0.027, 0.019), abs=0.002)
 
 
+@pytest.mark.parametrize("speed", [2.0, 5.0])
+def test_the_watchdog_leaves_a_fast_robot_its_track(speed):
+    track = driven(circle(speed=speed), rebuild_period=0.5).run(10).track("rover", 3)
+    track.assert_right(0.06)
+    track.assert_headed(0.04)
+
+
 def test_dead_reckoning_ends_at_a_sigma_of_about_three_metres():
     way = straight_then_turning((2, 2), 0.7, 2.0, 3, 200.0)
     scene = driven(way, reading=lambda t, a, b, d: d if t < 4 else None, period=0.5).run(45)

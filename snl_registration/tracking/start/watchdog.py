@@ -209,10 +209,11 @@ def _readings(world: World, fresh: Ints) -> tuple[Floats, Floats]:
     flat = np.sqrt(np.maximum(distances**2 - rises**2 * (world.dim == 2), 0.01 * distances**2))
     tracked = np.linalg.norm(spans[:, : world.dim], axis=1) + links.residual[fresh]
     tracked += belief[BIAS][links.row[fresh], 0]  # or a wrong track would hide in its biases
-    speeds = np.where(
-        nodes.tracked, belief.variances()[:, COLUMNS[VELOCITY]].max(axis=1) + 0.01, UNKNOWN_SPEED**2
-    )
-    speeds = np.where(followed, speeds[bodies], UNKNOWN_SPEED**2) * ~nodes.standing[bodies]
+    # A reading that a track has carried on ages by that track's doubt, and any other by the speed.
+    doubts = belief.variances()[:, COLUMNS[VELOCITY]].max(axis=1) + 0.01
+    paces = np.maximum(np.sum(belief[VELOCITY] ** 2, axis=1) / 2 * nodes.tracked, UNKNOWN_SPEED**2)
+    speeds = np.where(followed & nodes.tracked[bodies], doubts[bodies], paces[bodies])
+    speeds *= ~nodes.standing[bodies]
     arms = np.sum(nodes.arm[radios, :2] ** 2, axis=2) / 2 * ~(followed & nodes.headed[bodies])
     delays = belief.variances()[radios, COLUMNS[DELAY].start]
     variances = world.variances(links.sigma[fresh]) + world.lasting_variance
