@@ -73,6 +73,7 @@ class Odometry:
         self.reported = (0.0, 0.0, 0.0, 0.0)  # its x, y, z and yaw, in the driver's own frame
         self.twist = (0.0, 0.0, 0.0, 0.0)  # their rates, in the robot's level frame
         self.began = -math.inf  # since when the path is unbroken
+        self.resumed = -math.inf  # and since when it has had no pause either
         self._period = 0.0
         self._path, self._count = np.zeros((64, 1 + PATH_WIDTH)), 0  # the stamp, then the columns
         self._last: list[float] = []  # the newest row
@@ -92,6 +93,7 @@ class Odometry:
         step = [cos * (x - x0) + sin * (y - y0), cos * (y - y0) - sin * (x - x0), z - z0]
         step.append(math.remainder(yaw - yaw0, math.tau))
         unbroken = fresh or self._resumes(step, elapsed)
+        self.resumed = self.resumed if fresh else stamp
         if self._count:
             longest = 3 * self._period if unbroken and not fresh else 2.0
             self._period += (min(elapsed, longest) - self._period) / min(self._messages, 16)

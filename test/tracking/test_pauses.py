@@ -56,6 +56,18 @@ def test_readings_that_can_follow_the_robot_take_over_honestly(more):
     assert scene.track("rover", 28, 29).errors.max() < 0.15
 
 
+def test_a_backlog_that_is_stamped_on_receipt_does_not_move_the_robot_twice():
+    backlog = []
+
+    def driver(stamp, pose):
+        backlog.append(pose)
+        sent = [] if 9 < stamp < 11 else [backlog.pop() for _ in range(len(backlog))]
+        return [(stamp - 1e-4 * age, pose) for age, pose in enumerate(sent)][::-1]
+
+    wheels = {"rover": Wheels(EIGHT, (30, -7, 0, 2), driver=driver)}
+    Scene({"rover": EIGHT}, wheels=wheels).run(13).track("rover", 10.6).assert_right(0.06)
+
+
 def test_exact_fixes_are_not_blamed_when_a_robot_brakes_unseen():
     way = circle(speed=1.0).timed(lambda t: t - 0.7 * np.clip(t - 9, 0, 1) ** 2 / 2)
     receivers = {"rover": Receiver(0.005)}

@@ -141,16 +141,18 @@ def _follow_odometry(world: World, elapsed: float) -> Floats:
         usable = odometry.is_fresh(now) or (was_driven[row] and _waits(world, row))
         if usable and not (world.frame and not world.frame.handed):
             before, nodes.pose[row] = odometry.at(np.array([now - elapsed, now]))
-            nodes.driven[row], twists[row] = odometry.began <= now - elapsed, odometry.twist
+            # A body that went by its velocity meanwhile must not go through the pause again.
+            since = odometry.began if was_driven[row] else odometry.resumed
+            nodes.driven[row], twists[row] = since <= now - elapsed, odometry.twist
             nodes.overdue[row] = odometry.doubt(now) * nodes.driven[row]
-            if nodes.driven[row] and not was_driven[row]:  # it went by its velocity until now
-                earlier[row], was_overdue[row] = before, odometry.doubt(now - elapsed)
+            if not was_driven[row]:
+                earlier[row] = before
     if len(changed := np.flatnonzero((nodes.driven != was_driven) & nodes.tracked)):
         equip(world, changed)
     rows = np.flatnonzero(nodes.driven)
     moves[rows] = nodes.pose[rows] - earlier[rows]
     moves[rows, PLACE] = seen_from(earlier[rows], nodes.pose[rows, PLACE])
-    moves[:, GUESSED] += was_overdue * (nodes.driven != was_driven)
+    moves[:, GUESSED] += was_overdue * ~nodes.driven
     nodes.move = moves.copy()
     nodes.move[:, GUESSED] += np.abs(nodes.overdue - was_overdue)  # a smoother sees every step
     speeds = twists[rows, :3] * (1 + belief[STRETCH][rows]) * moving_axes(world, rows)
