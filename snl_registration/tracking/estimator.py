@@ -7,7 +7,7 @@ import numpy as np
 from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import HEADING, STRETCH, WANDER
 from snl_registration.numerics.arrays import Ints, distinct, run_heads
-from snl_registration.tracking.filter.free_frame import hold_frame
+from snl_registration.tracking.filter.free_frame import carry_turn, hold_frame
 from snl_registration.tracking.filter.hyperpriors import discount, narrow
 from snl_registration.tracking.filter.motion import (
     learn_agility,
@@ -20,7 +20,7 @@ from snl_registration.tracking.filter.ranging import CHECKING_SECONDS, correct_b
 from snl_registration.tracking.odometry import TRAVEL
 from snl_registration.tracking.start.acquisition import Acquisition, seed_frame
 from snl_registration.tracking.start.catching_up import hold_groups
-from snl_registration.tracking.start.doubt import contradicted, vague
+from snl_registration.tracking.start.doubt import contradicted, mirrored, vague
 from snl_registration.tracking.start.placing import (
     drop,
     forget_biases,
@@ -68,13 +68,18 @@ class Estimator:
         mean, variances = world.belief.mean.copy(), world.belief.variances()
         if usable := [fix for fix in fixes if nodes.tracked[nodes.body[fix.row]]]:
             correct_by_fixes(world, usable)
+            carry_turn(world, mean)
         if len(known := np.flatnonzero(nodes.tracked[nodes.body[ranges.ends]].all(axis=0))):
+            earlier = world.belief.mean.copy()
             correct_by_ranges(world, heard.take(known))
+            carry_turn(world, earlier)
         learn_agility(world, mean, variances, gained, elapsed)
         self._relearn(faded)
         settle_headings(world)
         if len(lost := contradicted(world)):
             drop(world, lost, contradicted=True)
+        if len(lost := mirrored(world)):
+            drop(world, lost)
         hold_frame(world)
         if len(world.belief.groups) > 1 and not world.frame and now - self._held >= HOLDING:
             hold_groups(world, newest_readings(world), now - self._held)

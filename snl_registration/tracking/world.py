@@ -12,8 +12,8 @@ from snl_registration.io.inputs.calibration import SavedCalibration
 from snl_registration.model.factors import DELAY, OFFSET, POSITION, SCALE
 from snl_registration.model.moving_factors import BIAS, Mounts
 from snl_registration.model.problem import forbidden_side
-from snl_registration.numerics.arrays import Floats, Ints, Mask, run_heads
-from snl_registration.tracking.filter.belief import COMMON, Belief, entries
+from snl_registration.numerics.arrays import Floats, Ints, Mask, median, run_heads
+from snl_registration.tracking.filter.belief import COLUMNS, COMMON, Belief, entries
 from snl_registration.tracking.filter.hyperpriors import Hyperpriors
 from snl_registration.tracking.filter.range_noise import RangeNoise
 from snl_registration.tracking.odometry import Odometry, carried, seen_from
@@ -103,6 +103,12 @@ class World:
     def followed(self) -> Mask:
         """The tracked bodies that are no anchors."""
         return self.nodes.tracked & ~self.anchored
+
+    @property
+    def shared_variance(self) -> float:
+        """Of a usual anchor's position. All that is placed from the anchors shares that error."""
+        widths = self.belief.variances()[self.anchored, COLUMNS[POSITION]].sum(axis=1)
+        return median(widths) if len(widths) else 0.0
 
     @property
     def foreign(self) -> Mask:

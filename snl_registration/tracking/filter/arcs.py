@@ -13,7 +13,8 @@ from snl_registration.numerics.arrays import Floats, Ints, Mask, sum_rows
 from snl_registration.tracking.filter.belief import COLUMNS, WIDTH
 from snl_registration.tracking.world import World
 
-# A settled track stands for an arc when its sigma is this many times a range's.
+# A settled track stands for an arc when its sigma is this many times a range's and its anchors'.
+# The error that it has in common with those is no arc.
 LONG = 4.0
 SETTLING = 1.0  # s
 
@@ -21,7 +22,7 @@ SETTLING = 1.0  # s
 def on_arcs(world: World) -> Mask:
     widths = world.belief.variances()[:, COLUMNS[POSITION]].sum(axis=1)
     settled = world.followed & (world.time - world.nodes.changed > SETTLING)
-    return np.asarray(settled & (widths > LONG**2 * world.noise.variance))
+    return np.asarray(settled & (widths > LONG**2 * (world.noise.variance + world.shared_variance)))
 
 
 def turn_ellipses(world: World, bodies: Ints, earlier: Floats) -> None:

@@ -1,13 +1,17 @@
-"""Keeps the covariance of a frame that no anchor fixes from growing without end."""
+"""Motions of the whole, which no range shows: their doubt must neither grow without end where no
+anchor fixes the frame, nor shrink for no reason where only fixes do."""
 
 import numpy as np
 
 from snl_registration.model.factors import POSITION
 from snl_registration.model.gauge import unresisted
 from snl_registration.model.moving_factors import HEADING, SPIN, VELOCITY
+from snl_registration.numerics.arrays import Floats
 from snl_registration.numerics.geometry import rigid_modes
 from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, columns_of
 from snl_registration.tracking.world import World
+
+LEAST_SPREAD = 1.0  # m; bodies that are closer together show no turn of the whole
 
 
 def hold_frame(world: World) -> None:
@@ -20,13 +24,12 @@ def hold_frame(world: World) -> None:
     if frame is None or len(belief.groups) > 1 or not members.any():
         return
     anchors = np.array(sorted(frame.anchors), np.intp)
-    centred = belief[POSITION] - belief[POSITION][members].mean(axis=0)
+    centred = belief.mean.copy()
+    centred[:, COLUMNS[POSITION]] -= belief[POSITION][members].mean(axis=0)
     modes = np.zeros((len(centred), WIDTH, 10))  # three shifts, turns and velocities, and a spin
-    modes[:, COLUMNS[POSITION], :6] = rigid_modes(centred)
-    modes[:, COLUMNS[VELOCITY], 3:6] = rigid_modes(belief[VELOCITY])[:, :, 3:]
+    modes[:, :, :6] = _rigid_motions(centred)
     modes[:, COLUMNS[VELOCITY], 6:9] = np.eye(3)
     modes[:, COLUMNS[VELOCITY], 9], modes[:, COLUMNS[SPIN], 9] = modes[:, COLUMNS[POSITION], 3], 1
-    modes[:, COLUMNS[HEADING], 3] = belief[HEADING][:, ::-1] * [-1, 1]
     flat = world.dim == 2 or frame.handed or bool(nodes.level[members].any())
     upright = world.dim == 2 or bool(nodes.level[members].any())
     resting = bool((nodes.standing | nodes.driven)[members].any())
@@ -48,3 +51,38 @@ def hold_frame(world: World) -> None:
         motion = np.linalg.lstsq(drifts[rates], belief.mean.flat[group.entries[rates]], rcond=1e-6)
         belief.mean.flat[group.entries] -= drifts @ motion[0]
     group.covariance = transform @ group.covariance @ transform.T
+
+
+def carry_turn(world: World, earlier: Floats) -> None:
+    """Lets the doubt about a turn of the whole follow a correction from the `earlier` mean.
+
+    No range shows such a turn. Left as it was, that doubt would be partly one of the new shape,
+    and the next ranges would seem to reduce it.
+    """
+    nodes, belief, members = world.nodes, world.belief, np.flatnonzero(world.nodes.tracked)
+    chosen = world.frame and len(world.frame.anchors) < 2  # `hold_frame` leaves no such doubt
+    if chosen or np.count_nonzero(nodes.surveyed[members]) > 1:
+        return
+    if len(belief.groups) > 1 or len(members) < 2:
+        return
+    upright = world.dim == 2 or (nodes.level | nodes.driven)[members].any()
+    turns, (group,) = slice(3, 4 if upright else 6), belief.groups
+    changes, arms = np.zeros((2, *belief.mean.shape, 6))
+    changes[members] = _rigid_motions(belief.mean[members] - earlier[members])
+    places = earlier[members, COLUMNS[POSITION]]
+    arms[members, COLUMNS[POSITION]] = rigid_modes(places - places.mean(axis=0))
+    change, arm, every_arm = (
+        table.reshape(-1, 6)[kept, turns]
+        for table, kept in ((changes, group.entries), (arms, group.entries), (arms, slice(None)))
+    )
+    inertia = every_arm.T @ every_arm
+    belief.shear(change, arm @ np.linalg.inv(inertia + LEAST_SPREAD**2 * np.eye(len(inertia))))
+
+
+def _rigid_motions(mean: Floats) -> Floats:
+    """(rows, WIDTH, 6): how three shifts and three turns about the origin move these values."""
+    modes = np.zeros((*mean.shape, 6))
+    modes[:, COLUMNS[POSITION]] = rigid_modes(mean[:, COLUMNS[POSITION]])
+    modes[:, COLUMNS[VELOCITY], 3:] = rigid_modes(mean[:, COLUMNS[VELOCITY]])[:, :, 3:]
+    modes[:, COLUMNS[HEADING], 3] = mean[:, COLUMNS[HEADING]][:, ::-1] * [-1, 1]
+    return modes

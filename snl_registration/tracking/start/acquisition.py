@@ -11,7 +11,7 @@ from snl_registration.tracking.odometry import YAW
 from snl_registration.tracking.start import trajectory_fit as unknowns
 from snl_registration.tracking.start.gathering import patch_of, turn_since, with_companion
 from snl_registration.tracking.start.hindsight import look_back
-from snl_registration.tracking.start.placing import WIDENING, drop, place
+from snl_registration.tracking.start.placing import WIDENING, drop, place, share_anchors_error
 from snl_registration.tracking.start.sightings import MEMORY, Sightings
 from snl_registration.tracking.start.trajectory_fit import Found, Patch, fit_patch
 from snl_registration.tracking.world import Frame, World
@@ -186,4 +186,5 @@ def _set_heading(world: World, body: int, yaw: float, covariance: Floats) -> Non
     lift[:3, :3], lift[3:, 3] = np.diag(moving_axes(world, body)), (-np.sin(yaw), np.cos(yaw))
     joint = lift @ covariance @ lift.T + np.diag([0, 0, 0, 1e-12, 1e-12])
     world.belief.estimate(entries(np.array([body]), POSITION, HEADING), joint[None])
+    share_anchors_error(world, np.array([body]))
     world.belief[HEADING][body], world.nodes.headed[body] = (np.cos(yaw), np.sin(yaw)), True

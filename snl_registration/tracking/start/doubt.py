@@ -3,7 +3,7 @@
 import numpy as np
 
 from snl_registration.model.factors import POSITION
-from snl_registration.model.moving_factors import HEADING
+from snl_registration.model.moving_factors import HEADING, WANDER
 from snl_registration.numerics.arrays import Floats, Ints, Mask, sum_outer, sum_rows
 from snl_registration.optimize.fit import MARGIN
 from snl_registration.optimize.uncertainty import sagging
@@ -17,6 +17,7 @@ LONG, SHORT, AGREEING = 2.3, 4.0, -2.0
 # Odometry can bridge a blockage for longer.
 UNCONFIRMED = 0.6
 UNCONFIRMED_DRIVEN = 5.0
+STRAYED = 3.0  # stated sigmas between a fix and its track, from which a second place is looked for
 # A track ends when its sigma passes this many metres, unless its anchors or ranges are as coarse.
 LARGEST_SIGMA = 3.0
 # It also ends when its sigma is this share of its links' length, which no ellipse can describe.
@@ -60,6 +61,33 @@ def contradicted(world: World) -> Ints:
     return np.flatnonzero(
         (((scores > 0.75 * MARGIN) & ~blamed) | starved) & nodes.tracked & ~nodes.surveyed
     )
+
+
+def mirrored(world: World) -> Ints:
+    """The bodies whose tracks took the wrong side where anchors passed each other, or their line.
+
+    The filter then blames a receiver. But its raw fix fits the ranges too, in a second place.
+    """
+    nodes, table, places = world.nodes, world.links, world.belief[POSITION][:, : world.dim]
+    strayed = np.sum(world.belief[WANDER] ** 2, axis=1) > STRAYED**2
+    if not (strayed := strayed & world.anchored).any():
+        return np.flatnonzero(strayed)
+    raw, variances = places.copy(), world.belief.variances()[:, COLUMNS[POSITION]].max(axis=1)
+    for row in np.flatnonzero(world.anchored & ~nodes.surveyed).tolist():
+        fix = world.fixes[row]
+        raw[row] = np.where(np.isnan(fix.place[: world.dim]), raw[row], fix.place[: world.dim])
+        variances[row] = fix.covariance.diagonal()[:2].max() + np.sum(nodes.arm[fix.row] ** 2)
+    # With no anchor to spare, the others have followed it, and are no witnesses.
+    following = world.followed & (np.count_nonzero(world.anchored) <= world.dim + 1)
+    ends, _ = _spokes(world, table.bad < 0.5)
+    ends = ends[:, strayed[ends[0]] & ~following[ends[1]]]
+    spans, others = np.subtract(*places[ends]), np.subtract(*raw[ends])
+    lengths, rivals = np.linalg.norm(spans, axis=1) + 1e-9, np.linalg.norm(others, axis=1)
+    sigmas = np.sqrt(variances[ends].sum(axis=0) + world.noise.variance)
+    turned = rivals - np.einsum("mi,mi->m", spans, others) / lengths > STRAYED * sigmas / 2
+    refuted = np.abs(rivals - lengths) > STRAYED * sigmas
+    lost = np.setdiff1d(ends[0, turned], ends[0, refuted])
+    return np.append(lost, np.flatnonzero(following & bool(len(lost))))
 
 
 def _well_linked(world: World, rows: Ints) -> bool:

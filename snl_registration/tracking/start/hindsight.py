@@ -32,6 +32,8 @@ def look_back(world: World, seen: np.ndarray) -> None:
     usable = np.flatnonzero((np.isfinite(travels) | ~led).all(axis=0) & (led[1] | ~seen["mutual"]))
     if len(belief.groups) > 1 or not len(usable):
         return
+    if world.shared_variance > world.noise.variance:  # the hubs' errors would seem to average away
+        return
     chosen = usable[:: -(-len(usable) // MOST_RANGES)]
     seen, led, arms = seen[chosen], led[:, chosen], np.array(points)[:, chosen]
     bodies, (group,) = seen["bodies"].T, belief.groups

@@ -70,6 +70,7 @@ def place(world: World, rows: Ints, positions: Floats, covariances: Floats) -> N
     else:
         regroup(world)
     belief.estimate(entries(rows, POSITION), covariances * axes[:, :, None] * axes[:, None, :])
+    share_anchors_error(world, rows)
     if len(sunk := rows[nodes.sunk[rows]]):
         belief.estimate_apart(entries(sunk, DROP), world.hyperpriors.variances(DROP))
     for name, given in ((OFFSET, world.settings.offset), (SCALE, world.settings.scale)):
@@ -82,6 +83,14 @@ def place(world: World, rows: Ints, positions: Floats, covariances: Floats) -> N
                 entries(np.array([COMMON]), name), world.hyperpriors.variances(name)
             )
     equip(world, rows)
+
+
+def share_anchors_error(world: World, rows: Ints) -> None:
+    """For bodies that were just placed from the anchors. Else their ranges would correct those."""
+    found = rows[~world.anchored[rows]]
+    anchors = np.flatnonzero(world.anchored & ~world.foreign)
+    if len(found) and len(anchors) and len(world.belief.groups) == 1:
+        world.belief.tie(entries(found, POSITION), entries(anchors, POSITION))
 
 
 def _shows_scale(world: World) -> bool:

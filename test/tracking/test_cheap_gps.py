@@ -1,0 +1,57 @@
+"""Fleets that rest on a few wandering receivers, whose errors all their robots share."""
+
+import numpy as np
+import pytest
+
+from snl_registration.tracking import estimator
+from support.scenes import Path, Receiver, Scene, Wheels, circle, standing
+
+CENTRES = [(0, 0), (24, 2), (10, 22), (12, 8), (2, 16), (22, 16)]
+WAYS = {f"r{k}": circle(centre, 4, (-1) ** k, k) for k, centre in enumerate(CENTRES)}
+
+
+def receivers(*errors):
+    """They state 2 m, and are steadily off by these errors."""
+    return {f"r{k}": Receiver(0.2, 2.0, lambda _, e=e: np.array(e)) for k, e in enumerate(errors)}
+
+
+def fleet(paths, gps, **more):
+    return Scene(paths, {}, receivers=gps, noise=0.1, link_period=0.5, **more)
+
+
+@pytest.mark.parametrize("odometry", [False, True], ids=["ranges", "odometry"])
+def test_robots_without_a_receiver_do_not_narrow_the_error_that_they_share(odometry):
+    wheels = {node: Wheels(way) for node, way in WAYS.items() if odometry}
+    scene = fleet(WAYS, receivers(*[(1.5, 1.0)] * 3), wheels=wheels).run(12)
+    least = 2.0 * (2 / 3) ** 0.5  # of the mean of three fixes, in two axes
+    for node in WAYS:
+        track = scene.track(node)
+        assert track.vouched[-10:].all()
+        assert track.sigmas[track.vouched].min() > 0.9 * least
+        track.assert_honest()
+
+
+def test_ranges_do_not_seem_to_show_a_turn_of_the_whole(monkeypatch):
+    def doubt():
+        """The variance of that turn, in that which one picture of the fixes leaves."""
+        world = fleet(WAYS, receivers(*[(0, 0)] * 6)).run(15).tracker.session.world
+        rows = [world.nodes.row_of[node] for node in WAYS]
+        places, slots = world.belief.mean[rows, :2], world.belief.slots[rows, :2].ravel()
+        arms = ((places - places.mean(axis=0))[:, ::-1] * [-1, 1]).ravel()
+        return arms @ world.belief.groups[0].covariance[np.ix_(slots, slots)] @ arms / (arms @ arms)
+
+    kept = doubt()
+    monkeypatch.setattr(estimator, "carry_turn", lambda *_: None)
+    assert 1.2 * doubt() < kept < 2.0**2
+
+
+def test_two_robots_that_seem_to_pass_each_other_do_not_blame_a_receiver_for_ever():
+    """One drives up to the other and backs away, while its fixes wander on past it."""
+    ways = {"r0": Path(lambda t: (-np.hypot(0.8 * (t - 8), 0.7), 0.0)), "r1": standing(0, 0)}
+    gps = receivers((0, 0), (0, 0))
+    gps["r0"] = Receiver(0.2, 2.0, lambda t: np.array([np.interp(t, [7, 10.5, 18], [0, 4, 0]), 0]))
+    scene = fleet(ways, gps).run(24)
+    for node in ways:
+        assert scene.track(node).levels.max() < 25
+        scene.track(node, 19).assert_right(2.0, "anchor")
+    assert not scene.states[-1].warnings
