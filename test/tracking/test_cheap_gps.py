@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from snl_registration.tracking import estimator
+from snl_registration.tracking.filter.motion import WANDER_SECONDS
 from support.scenes import Path, Receiver, Scene, Wheels, circle, standing
 
 CENTRES = [(0, 0), (24, 2), (10, 22), (12, 8), (2, 16), (22, 16)]
 WAYS = {f"r{k}": circle(centre, 4, (-1) ** k, k) for k, centre in enumerate(CENTRES)}
+LEAST = 2.0 * (2 / 3) ** 0.5  # the sigma of the mean of three fixes, over two axes
 
 
 def receivers(*errors):
@@ -23,12 +25,25 @@ def fleet(paths, gps, **more):
 def test_robots_without_a_receiver_do_not_narrow_the_error_that_they_share(odometry):
     wheels = {node: Wheels(way) for node, way in WAYS.items() if odometry}
     scene = fleet(WAYS, receivers(*[(1.5, 1.0)] * 3), wheels=wheels).run(12)
-    least = 2.0 * (2 / 3) ** 0.5  # of the mean of three fixes, in two axes
     for node in WAYS:
         track = scene.track(node)
         assert track.vouched[-10:].all()
-        assert track.sigmas[track.vouched].min() > 0.9 * least
+        assert track.sigmas[track.vouched].min() > 0.9 * LEAST
         track.assert_honest()
+
+
+def test_nor_does_one_that_is_found_by_its_path():
+    def reading(time, a, b, distance):
+        return None if b == "r3" and a == "r2" else distance
+
+    ways = {node: WAYS[node] for node in ("r0", "r1", "r2", "r3")}
+    wheels = {node: Wheels(way) for node, way in ways.items()}
+    scene = fleet(ways, receivers(*[(1.5, 1.0)] * 3), wheels=wheels, reading=reading).run(25)
+    track = scene.track("r3")
+    assert track.vouched[-10:].all()
+    # Odometry shows how the fixes wander, and so lets their errors average a little.
+    least = LEAST / np.sqrt(1 + track.stamps / (2 * WANDER_SECONDS))
+    assert (track.sigmas / least)[track.vouched].min() > 0.95
 
 
 def test_ranges_do_not_seem_to_show_a_turn_of_the_whole(monkeypatch):

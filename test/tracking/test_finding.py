@@ -8,7 +8,7 @@ import pytest
 from snl_registration.model.factors import DELAY, OFFSET
 from snl_registration.model.moving_factors import HEADING, STRETCH
 from snl_registration.tracking.filter.range_noise import FIRST_SIGMA, RangeNoise
-from snl_registration.tracking.odometry import TRAVEL, YAW
+from snl_registration.tracking.odometry import PATH_WIDTH, TRAVEL, YAW
 from snl_registration.tracking.start.gathering import patch_of
 from snl_registration.tracking.start.hindsight import _along_path
 from snl_registration.tracking.start.placing import drop
@@ -103,7 +103,7 @@ def test_the_slopes_of_old_ranges_in_odometrys_scale_and_drift():
         return np.cumsum(0.1 * scale * np.exp(1j * (yaws - missed / 2))), yaws
 
     told, true = path(1, 0 * turns), path(1 + stretch, causes @ drift)
-    poses = np.zeros((200, 10))
+    poses = np.zeros((200, PATH_WIDTH))
     poses[:, [0, 1, YAW, TRAVEL]] = np.c_[told[0].real, told[0].imag, told[1], np.arange(200) / 10]
     before, after = (
         (places - places[-1]) * np.exp(-1j * yaws[-1]) for places, yaws in (told, true)
