@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+from snl_registration.model.factors import POSITION
+from snl_registration.model.moving_factors import WANDER
 from snl_registration.tracking import estimator
 from snl_registration.tracking.filter.motion import WANDER_SECONDS
+from snl_registration.tracking.start.doubt import mirrored
 from support.scenes import Path, Receiver, Scene, Wheels, circle, standing
 
 CENTRES = [(0, 0), (24, 2), (10, 22), (12, 8), (2, 16), (22, 16)]
@@ -70,3 +73,17 @@ def test_two_robots_that_seem_to_pass_each_other_do_not_blame_a_receiver_for_eve
         assert scene.track(node).levels.max() < 25
         scene.track(node, 19).assert_right(2.0, "anchor")
     assert not scene.states[-1].warnings
+
+
+def test_a_wrong_side_restarts_the_whole_group_unless_odometry_rules_it_out():
+    ways = {node: WAYS[node] for node in ("r0", "r1", "r2", "r3")}
+    wheels = {node: Wheels(way) for node, way in ways.items()}
+    world = fleet(ways, receivers(*[(0, 0)] * 3), wheels=wheels).run(6).tracker.session.world
+    rows = [world.nodes.row_of[node] for node in ways]
+    first, second, third = (complex(*place[:2]) for place in world.belief[POSITION][rows[:3]])
+    image = first + ((third - first) / (second - first)).conjugate() * (second - first)
+    world.belief[POSITION][rows[2], :2] = image.real, image.imag
+    world.belief[WANDER][rows[2], :2] = (third - image).real / 2, (third - image).imag / 2
+    assert not len(mirrored(world))
+    world.nodes.driven[:] = False
+    assert mirrored(world).tolist() == sorted(rows)

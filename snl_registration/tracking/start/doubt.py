@@ -70,6 +70,7 @@ def mirrored(world: World) -> Ints:
     """
     nodes, table, places = world.nodes, world.links, world.belief[POSITION][:, : world.dim]
     strayed = np.sum(world.belief[WANDER] ** 2, axis=1) > STRAYED**2
+    strayed &= ~(nodes.driven & nodes.headed)  # those cannot turn back unseen
     if not (strayed := strayed & world.anchored).any():
         return np.flatnonzero(strayed)
     raw, variances = places.copy(), world.belief.variances()[:, COLUMNS[POSITION]].max(axis=1)
@@ -77,17 +78,20 @@ def mirrored(world: World) -> Ints:
         fix = world.fixes[row]
         raw[row] = np.where(np.isnan(fix.place[: world.dim]), raw[row], fix.place[: world.dim])
         variances[row] = fix.covariance.diagonal()[:2].max() + np.sum(nodes.arm[fix.row] ** 2)
-    # With no anchor to spare, the others have followed it, and are no witnesses.
-    following = world.followed & (np.count_nonzero(world.anchored) <= world.dim + 1)
+    # With no anchor to spare, all the others have followed it. They start afresh too.
+    following = (
+        ~nodes.surveyed & nodes.tracked & (np.count_nonzero(world.anchored) <= world.dim + 1)
+    )
     ends, _ = _spokes(world, table.bad < 0.5)
-    ends = ends[:, strayed[ends[0]] & ~following[ends[1]]]
+    ends = ends[:, strayed[ends[0]] & ~(following & world.followed)[ends[1]]]
     spans, others = np.subtract(*places[ends]), np.subtract(*raw[ends])
     lengths, rivals = np.linalg.norm(spans, axis=1) + 1e-9, np.linalg.norm(others, axis=1)
-    sigmas = np.sqrt(variances[ends].sum(axis=0) + world.noise.variance)
-    turned = rivals - np.einsum("mi,mi->m", spans, others) / lengths > STRAYED * sigmas / 2
-    refuted = np.abs(rivals - lengths) > STRAYED * sigmas
-    lost = np.setdiff1d(ends[0, turned], ends[0, refuted])
-    return np.append(lost, np.flatnonzero(following & bool(len(lost))))
+    limits = STRAYED**2 * (variances[ends].sum(axis=0) + world.noise.variance)
+    # How far the raw fixes miss each link: in truth, and along the tangent that the filter takes.
+    misses = (rivals - lengths) ** 2 / limits
+    seeming = (np.einsum("mi,mi->m", spans, others) / lengths - lengths) ** 2 / limits
+    lost = np.setdiff1d(ends[0, seeming > misses + 0.5], ends[0, misses > 1])
+    return np.union1d(lost, np.flatnonzero(following & bool(len(lost))))
 
 
 def _well_linked(world: World, rows: Ints) -> bool:
