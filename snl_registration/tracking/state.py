@@ -55,9 +55,8 @@ def state_of(world: World, now: float, last: Solution | None) -> State:
     )
     codes = np.where(guessed, Status.AMBIGUOUS.code, Status.UNLOCALIZED.code)
     codes[tracked] = (Status.RELATIVE if world.frame else Status.LOCALIZED).code
-    codes[tracked & (nodes.forked | (nodes.overdue > LARGEST_SIGMA**2))[rows]] = (
-        Status.AMBIGUOUS.code
-    )
+    doubtful = nodes.forked | (nodes.overdue > LARGEST_SIGMA**2)
+    codes[tracked & doubtful[rows]] = Status.AMBIGUOUS.code
     codes[world.anchored[rows]] = Status.ANCHOR.code
     positions[codes == Status.UNLOCALIZED.code] = np.nan
     headed = nodes.headed[rows] & (world.frame is None or world.frame.handed)
