@@ -22,7 +22,9 @@ SETTLING = 1.0  # s
 def on_arcs(world: World) -> Mask:
     widths = world.belief.variances()[:, COLUMNS[POSITION]].sum(axis=1)
     settled = world.followed & (world.time - world.nodes.changed > SETTLING)
-    return np.asarray(settled & (widths > LONG**2 * (world.noise.variance + world.shared_variance)))
+    if (wide := settled & (widths > LONG**2 * world.noise.variance)).any():
+        wide &= widths > LONG**2 * (world.noise.variance + world.shared_variance)
+    return np.asarray(wide)
 
 
 def turn_ellipses(world: World, bodies: Ints, earlier: Floats) -> None:

@@ -70,9 +70,9 @@ def mirrored(world: World) -> Ints:
     """
     nodes, table, places = world.nodes, world.links, world.belief[POSITION][:, : world.dim]
     strayed = np.sum(world.belief[WANDER] ** 2, axis=1) > STRAYED**2
-    strayed &= ~(nodes.driven & nodes.headed)  # those cannot turn back unseen
-    if not (strayed := strayed & world.anchored).any():
+    if not strayed.any():
         return np.flatnonzero(strayed)
+    strayed &= world.anchored & ~(nodes.driven & nodes.headed)  # those cannot turn back unseen
     raw, variances = places.copy(), world.belief.variances()[:, COLUMNS[POSITION]].max(axis=1)
     for row in np.flatnonzero(world.anchored & ~nodes.surveyed).tolist():
         fix = world.fixes[row]
