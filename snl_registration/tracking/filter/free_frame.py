@@ -65,6 +65,8 @@ def carry_turn(world: World, earlier: Floats) -> None:
         return
     if len(belief.groups) > 1 or len(members) < 2:
         return
+    if 0 < world.shared_variance < world.noise.variance:  # such anchors leave too little to matter
+        return
     upright = world.dim == 2 or (nodes.level | nodes.driven)[members].any()
     turns, (group,) = slice(3, 4 if upright else 6), belief.groups
     changes, arms = np.zeros((2, *belief.mean.shape, 6))
