@@ -52,9 +52,9 @@ class RangeBuffer:
     def take(self, until: float) -> Ranges:
         """Hands over the ranges up to that time, oldest first."""
         rows = self._gathered()
-        due = rows["stamp"] <= until
-        self._blocks, self._stored, rows = [rows[~due]], int(np.count_nonzero(~due)), rows[due]
-        rows = rows[np.argsort(rows["stamp"], kind="stable")]
+        rows = rows.take(rows["stamp"].argsort(kind="stable"))
+        due = int(rows["stamp"].searchsorted(until, "right"))
+        self._blocks, self._stored, rows = [rows[due:].copy()], len(rows) - due, rows[:due]
         stated = np.isfinite(rows["sigma"]) & (rows["sigma"] > 0)
         sigmas = np.where(stated, np.clip(rows["sigma"], SMALLEST_SIGMA, LONGEST_RANGE), math.nan)
         return Ranges(
@@ -77,7 +77,9 @@ class RangeBuffer:
 
         Dropping simply the oldest rows would let one flood push out every honest range.
         """
-        rows, self._loose = np.concatenate([*self._blocks, np.array(self._loose, _ROW)]), []
+        rows, self._loose = np.array(self._loose, _ROW), []
+        if any(map(len, self._blocks)):
+            rows = np.concatenate([*self._blocks, rows])
         if len(rows) <= self.limit:
             return rows
         self._rejected[TOO_MANY_RANGES] += len(rows) - self.limit

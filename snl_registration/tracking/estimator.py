@@ -62,7 +62,7 @@ class Estimator:
         links = world.links.find(ranges.ends)
         typical = self._hear(ranges, links, fixes)
         self._end_doubtful_tracks()
-        self._start_tracks(ranges.take(typical), links[typical], fixes)
+        self._start_tracks(ranges, links, typical, fixes)
 
         heard = world.heard(ranges, links)
         mean, variances = world.belief.mean.copy(), world.belief.variances()
@@ -121,19 +121,23 @@ class Estimator:
         if len(rows := vague(world)):
             withhold(world, rows)
 
-    def _start_tracks(self, ranges: Ranges, links: Ints, fixes: Sequence[Position]) -> None:
+    def _start_tracks(
+        self, ranges: Ranges, links: Ints, typical: Ints, fixes: Sequence[Position]
+    ) -> None:
         world = self.world
         place_surveyed(world)
         place_by_fixes(world, fixes)
         seed_frame(world)
         if self.inline and (snapshot := self.watchdog.snapshot(world, self.epoch)):
             self.adopt(review(snapshot))
-        clear = ~world.links.blocked(world.time)[links]
-        self.acquisition.sightings.note(world, ranges.take(clear), world.links.period[links[clear]])
-        self.acquisition.attempt(world)
+        if self.acquisition.sightings or not world.nodes.tracked[world.nodes.bodies].all():
+            clear = typical[~world.links.blocked(world.time)[links[typical]]]
+            periods = world.links.period[links[clear]]
+            self.acquisition.sightings.note(world, ranges.take(clear), periods)
+            self.acquisition.attempt(world)
         # A newcomer's doubt makes its neighbours look vague too, but they keep their tracks.
-        new = world.followed & (world.nodes.changed == world.time)
-        if new.any() and new[rows := vague(world)].any():
+        new = world.nodes.changed == world.time
+        if new.any() and (new := new & world.followed).any() and new[rows := vague(world)].any():
             withhold(world, rows[new[rows]])
 
     def _relearn(self, faded: float) -> None:

@@ -18,6 +18,8 @@ from snl_registration.tracking.start.doubt import LARGEST_SIGMA, bending, lastin
 from snl_registration.tracking.world import World
 
 _STATUSES = np.array(list(Status), object)
+# From a position, heading vector, velocity and spin to the same with a yaw, whose row is filled in.
+_LIFT = np.insert(np.delete(np.eye(9), [3, 4], axis=0), 3, 0, axis=0)[None]
 UNSEEN_SCALE = 0.002  # the doubt about a scale that the anchors cannot show
 OPEN_HEADING = "its heading is not known yet: drive a few metres, with a turn"
 OPEN_PATH = "its path fits in more than one place so far: drive on, with a turn"
@@ -141,13 +143,13 @@ def _links(world: World, rows: Ints, present: Mask, fresh: Mask) -> tuple[Links,
 
 def _pose_covariances(world: World, rows: Ints, fresh: Mask) -> Floats:
     nodes, belief, table, dim = world.nodes, world.belief, world.links, world.dim
-    lift = np.zeros((len(rows), 8, 9))
-    lift[:, [0, 1, 2, 4, 5, 6, 7], [0, 1, 2, 5, 6, 7, 8]] = 1
+    lift = _LIFT.repeat(len(rows), axis=0)
     lift[:, 3, 3:5] = belief[HEADING][rows, ::-1] * [-1, 1]
     joint = lift @ belief.blocks(rows, POSITION, HEADING, VELOCITY, SPIN) @ lift.swapaxes(1, 2)
     places, moving = joint[:, :dim, :dim], belief.has(POSITION)[rows, :dim]
     both = moving[:, :, None] & moving[:, None, :]
-    places += bending(world, rows, places)[:, None, None] * np.eye(dim) * both
+    if (bent := bending(world, rows, places)).any():
+        places += bent[:, None, None] * np.eye(dim) * both
     if world.odometry:
         places += nodes.overdue[rows, None, None] * np.eye(dim) * both
         joint[:, 3, 3] += nodes.overdue[rows]
@@ -162,8 +164,8 @@ def _pose_covariances(world: World, rows: Ints, fresh: Mask) -> Floats:
         geometry = sum_outer(ends.ravel(), units, np.ones(ends.size), count)[rows]
         own = world.lasting_variance + world.hyperpriors.dissent
         places += lasting_errors(geometry, own, world.hyperpriors.shown) * both
-    anchors = belief[POSITION][world.anchored, :dim]
-    if len(anchors) and world.settings.scale is None and not belief.has(SCALE)[COMMON, 0]:
+    unscaled = world.settings.scale is None and not belief.has(SCALE)[COMMON, 0]
+    if unscaled and len(anchors := belief[POSITION][world.anchored, :dim]):
         away = (belief[POSITION][rows, :dim] - anchors.mean(axis=0)) * world.followed[rows, None]
         doubt = np.fmax(UNSEEN_SCALE, world.saved.scale_sigma)
         places += doubt**2 * away[:, :, None] * away[:, None, :] * both
@@ -228,10 +230,12 @@ def _warnings(
         f"anchor {node} is {gap:.3g} m from where the ranges put it, and was not trusted"
         for node, gap in strays.items()
     ]
-    factors = belief.prior[rows, COLUMNS[WANDER].start] * belief.has(WANDER)[rows, 0]
+    factors = belief.prior[:, COLUMNS[WANDER].start]
     warnings += [
-        f"the fixes of {nodes.ids[row]} are about {np.sqrt(factor):.0f} times worse than they state"
-        for row, factor in zip(rows[factors > 4].tolist(), factors[factors > 4], strict=True)
+        f"the fixes of {nodes.ids[row]} are about {factors[row] ** 0.5:.0f} times worse "
+        "than they state"
+        for row in rows.tolist()
+        if row in world.fixes and factors[row] > 4 and belief.has(WANDER)[row, 0]
     ]
     radios = np.flatnonzero(belief.has(DELAY)[:, 0])
     delays = belief[DELAY][radios, 0] - (median(belief[DELAY][radios, 0]) if len(radios) else 0)

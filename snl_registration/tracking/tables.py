@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from snl_registration.numerics.arrays import Floats, Ints, Mask, distinct, offsets, run_heads
+from snl_registration.numerics.arrays import Floats, Ints, Mask, distinct, run_heads
 from snl_registration.tracking.odometry import PATH_WIDTH
 
 NEVER = -1e30
@@ -167,8 +167,9 @@ class Links(_Columns):
         """Notes readings, and returns the typical one of each link: faults mostly read long."""
         order = np.lexsort((ranges, links))
         heads = np.flatnonzero(run_heads(links[order]))
-        rows, counts = links[order[heads]], np.diff(heads, append=len(order))
-        typical = order[offsets(counts)[:-1] + counts // 4]
+        rows = links[order[heads]]
+        counts = np.bincount(links)[rows]
+        typical = order[heads + counts // 4]
         newest = np.maximum(np.maximum.reduceat(stamps[order], heads), self.stamp[rows])
         gaps = np.where(self.stamp[rows] > NEVER, (newest - self.stamp[rows]) / counts, np.nan)
         old = self.period[rows]
@@ -197,7 +198,7 @@ class Links(_Columns):
         newest = len(links) - 1 - newest[run_heads(links[::-1][newest])]
         rows, (then, value, span, slope) = links[newest], self.trend[links[newest]].T
         gaps, steps = np.maximum(stamps[newest] - then, 1e-3), ranges[newest] - value
-        self.trend[rows] = np.column_stack([stamps[newest], ranges[newest], gaps, steps / gaps])
+        self.trend[rows] = np.array([stamps[newest], ranges[newest], gaps, steps / gaps]).T
         jitters = np.abs(steps - slope * gaps) / np.sqrt(
             1 + (1 + gaps / span) ** 2 + (gaps / span) ** 2
         )

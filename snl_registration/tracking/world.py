@@ -94,9 +94,8 @@ class World:
     def anchored(self) -> Mask:
         """The bodies whose position is given, and believed."""
         nodes = self.nodes
-        fixed = (self.time - nodes.fix_stamp <= self.settings.fix_max_age) & ~nodes.fix_miss.any(
-            axis=1
-        )
+        fixed = self.time - nodes.fix_stamp <= self.settings.fix_max_age
+        fixed &= ~nodes.fix_miss.any(axis=1)
         return np.asarray((nodes.surveyed | fixed) & nodes.tracked)
 
     @property
@@ -182,7 +181,8 @@ class World:
         return Mounts(bodies, lags, arms)
 
     def heard(self, ranges: Ranges, links: Ints) -> Heard:
-        both, count = self.mounts(ranges.ends.ravel(), np.tile(ranges.stamps, 2)), len(links)
+        stamps, count = np.concatenate([ranges.stamps, ranges.stamps]), len(links)
+        both = self.mounts(ranges.ends.ravel(), stamps)
         return Heard(ranges, links, (both.take(slice(count)), both.take(slice(count, None))))
 
     def vertical(self, bodies: Ints) -> tuple[Mask, Floats]:
@@ -193,7 +193,7 @@ class World:
 
     def relative_covariances(self, bodies: Ints) -> Floats:
         """(m, d, d): of the difference between the positions of (2, m) bodies."""
-        where = np.hstack([entries(end, POSITION)[:, : self.dim] for end in bodies])
+        where = entries(bodies.T.ravel(), POSITION)[:, : self.dim].reshape(-1, 2 * self.dim)
         joint = self.belief.covariance(where[:, :, None], where[:, None, :])
         rows = joint[:, : self.dim] - joint[:, self.dim :]
         return rows[:, :, : self.dim] - rows[:, :, self.dim :]

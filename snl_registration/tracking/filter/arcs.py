@@ -21,8 +21,8 @@ SETTLING = 1.0  # s
 
 def on_arcs(world: World) -> Mask:
     widths = world.belief.variances()[:, COLUMNS[POSITION]].sum(axis=1)
-    settled = world.followed & (world.time - world.nodes.changed > SETTLING)
-    if (wide := settled & (widths > LONG**2 * world.noise.variance)).any():
+    if (wide := widths > LONG**2 * world.noise.variance).any():
+        wide &= world.followed & (world.time - world.nodes.changed > SETTLING)
         wide &= widths > LONG**2 * (world.noise.variance + world.shared_variance)
     return np.asarray(wide)
 

@@ -27,8 +27,8 @@ class Update:
         """`bodies` (k, m) are the rows that each measurement is of. `linear` is at `at`."""
         self._belief, self._at, self._residuals = belief, at, linear.residuals
         terms, count = linear.terms, len(linear.residuals)
-        where = np.vstack([t.rows * WIDTH + columns_of(t.variable)[:, None] for t in terms]).T
-        slopes, slots = np.vstack([t.slopes for t in terms]).T, belief.slots.flat[where]
+        where = np.concatenate([t.rows * WIDTH + columns_of(t.variable)[:, None] for t in terms]).T
+        slopes, slots = np.concatenate([t.slopes for t in terms]).T, belief.slots.flat[where]
         # A pair for each measurement and each group that takes it, sorted by group.
         takers, rows = np.divmod(distinct(belief.home[bodies] * count + np.arange(count)), count)
         own = (slots[rows] >= 0) & (belief.home[where // WIDTH][rows] == takers[:, None])

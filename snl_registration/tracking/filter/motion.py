@@ -19,7 +19,7 @@ from snl_registration.model.moving_factors import (
     unit,
 )
 from snl_registration.numerics.arrays import Floats, Ints, Mask
-from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, entries
+from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, columns_of, entries
 from snl_registration.tracking.odometry import (
     GUESSED,
     LONGEST_PAUSE,
@@ -78,6 +78,7 @@ FOUND_HEADING = 0.25**2
 
 _P, _V, _H, _D = (COLUMNS[name] for name in (POSITION, VELOCITY, HEADING, DRIFT))
 _SPIN, _STRETCH = COLUMNS[SPIN].start, COLUMNS[STRETCH].start
+_STILL = np.eye(WIDTH)[None]
 
 
 def predict(world: World, now: float) -> tuple[Floats, float]:
@@ -86,25 +87,11 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
     nodes, belief = world.nodes, world.belief
     elapsed, world.time = min(now - world.time, 1e4), now
     count, before = len(belief.mean), belief[POSITION].copy()
-    transitions, noises = np.tile(np.eye(WIDTH), (count, 1, 1)), np.zeros((count, WIDTH, WIDTH))
+    transitions, noises = _STILL.repeat(count, axis=0), np.zeros((count, WIDTH, WIDTH))
     moves = _follow_odometry(world, elapsed)
-    coasting = np.flatnonzero(nodes.tracked & ~nodes.driven)
-    speeds = np.maximum(nodes.pace[coasting, 0], np.linalg.norm(belief[VELOCITY][coasting], axis=1))
-    steadiness = STEADY * speeds**2 / nodes.agility[coasting, SPEEDING]
     variances = belief.variances()
-    # A vague track shows its speed too poorly to call it low.
-    vagueness = variances[coasting, _P].sum(axis=1) / (2 * world.noise.variance)
-    steadiness = np.maximum(steadiness, LEAST_STEADINESS * np.clip(vagueness, 1, 100) ** 3)
-    lost = -np.expm1(-elapsed / steadiness)
-    for value, rate in zip(range(_P.start, _P.stop), range(_V.start, _V.stop), strict=True):
-        agility = nodes.agility[coasting, SPEEDING] * (belief.slots[coasting, rate] >= 0)
-        belief.mean[coasting, value] += steadiness * lost * belief.mean[coasting, rate]
-        belief.mean[coasting, rate] *= 1 - lost
-        transitions[coasting, value, rate] = steadiness * lost
-        transitions[coasting, rate, rate] = 1 - lost
-        noises[coasting, value, value] = agility * elapsed**3 / 3
-        noises[coasting, value, rate] = noises[coasting, rate, value] = agility * elapsed**2 / 2
-        noises[coasting, rate, rate] = agility * elapsed
+    if len(coasting := np.flatnonzero(nodes.tracked & ~nodes.driven)):
+        _coast(world, coasting, variances, elapsed, transitions, noises)
     if len(turning := np.flatnonzero(belief.has(HEADING)[:, 0])):
         _move_headed(world, turning, moves[turning], elapsed, transitions, noises)
     fading = np.zeros((count, WIDTH))
@@ -112,17 +99,41 @@ def predict(world: World, now: float) -> tuple[Floats, float]:
     biased, steps = world.links.row > 0, np.linalg.norm(belief[POSITION] - before, axis=1)
     # A standing node's estimate jitters, so only motion beyond its own doubt renews a bias.
     steps = np.maximum(steps - elapsed * np.sqrt(variances[:, _V].sum(axis=1)) * ~nodes.driven, 0)
-    turns = np.where(nodes.headed, np.abs(belief[SPIN][:, 0]), nodes.pace[:, 0]) * elapsed
-    steps = steps / BIAS_METRES + turns * nodes.mounted / BIAS_RADIANS
+    steps /= BIAS_METRES
+    if nodes.mounted.any():
+        turns = np.where(nodes.headed, np.abs(belief[SPIN][:, 0]), nodes.pace[:, 0]) * elapsed
+        steps += turns * nodes.mounted / BIAS_RADIANS
     nodes.worn += steps
     renewed = steps[nodes.body[world.links.ends[biased]]].sum(axis=1) + elapsed / BIAS_SECONDS
     fading[world.links.row[biased], COLUMNS[BIAS].start] = renewed
-    kept, diagonal = np.exp(-fading), np.arange(WIDTH)
+    kept = np.exp(-fading)
+    staying, gained = (np.einsum("nii->ni", blocks) for blocks in (transitions, noises))
     belief.mean *= kept
-    transitions[:, diagonal, diagonal] *= kept
-    noises[:, diagonal, diagonal] += belief.prior * (1 - kept**2)
+    staying *= kept
+    gained += belief.prior * (1 - kept**2)
     belief.propagate(transitions, noises)
-    return noises[:, diagonal, diagonal], float(renewed.mean()) if len(renewed) else 0.0
+    return gained, float(renewed.sum()) / max(len(renewed), 1)
+
+
+def _coast(
+    world: World, rows: Ints, variances: Floats, elapsed: float, transitions: Floats, noises: Floats
+) -> None:
+    nodes, belief = world.nodes, world.belief
+    velocities, agility = belief.mean[rows, _V], nodes.agility[rows, SPEEDING]
+    speeds = np.maximum(nodes.pace[rows, 0], np.linalg.norm(velocities, axis=1))
+    # A vague track shows its speed too poorly to call it low.
+    vagueness = variances[rows, _P].sum(axis=1) / (2 * world.noise.variance)
+    least = LEAST_STEADINESS * vagueness.clip(1, 100) ** 3
+    steadiness = np.maximum(STEADY * speeds**2 / agility, least)[:, None]
+    lost = -np.expm1(-elapsed / steadiness)
+    belief.mean[rows, _P] += steadiness * lost * velocities
+    belief.mean[rows, _V] = velocities * (1 - lost)
+    agility = agility[:, None] * (belief.slots[rows, _V] >= 0)
+    each, value, rate = rows[:, None], columns_of(POSITION), columns_of(VELOCITY)
+    transitions[each, value, rate], transitions[each, rate, rate] = steadiness * lost, 1 - lost
+    noises[each, value, value] = agility * elapsed**3 / 3
+    noises[each, value, rate] = noises[each, rate, value] = agility * elapsed**2 / 2
+    noises[each, rate, rate] = agility * elapsed
 
 
 def _follow_odometry(world: World, elapsed: float) -> Floats:
@@ -303,23 +314,21 @@ def learn_agility(
     corrections = belief.mean[rows, :_WATCHED] - mean[rows, :_WATCHED]
     gain = (taken @ _KINDS) / (prior @ _KINDS + 1e-30)
     # Sums over the filter's own memory, and over the last few corrections.
-    slow, slow_expected, quick, quick_expected = np.moveaxis(nodes.drifts[rows], 1, 0)
+    slow, slow_expected, quick, quick_expected = nodes.drifts[rows].swapaxes(0, 1)
     kept, recent = 1 - gain @ _KINDS.T, np.where(gain @ _KINDS.T > 1e-6, 0.6, 1)
     sums = [kept * slow + corrections, kept**2 * slow_expected + taken]
     sums += [recent * quick + corrections, recent**2 * quick_expected + taken]
-    nodes.drifts[rows] = np.stack(sums, axis=1)
+    nodes.drifts[rows] = np.array(sums).swapaxes(0, 1)
     ratios, sudden = ((sums[k] ** 2 @ _KINDS) / (sums[k + 1] @ _KINDS + 1e-30) for k in (0, 2))
     driven = nodes.driven[rows]
-    acting = np.column_stack([~driven, ~driven, driven, driven & nodes.headed[rows]]) & (
-        gain > 1e-6
-    )
+    acting = np.array([~driven, ~driven, driven, driven & nodes.headed[rows]]).T & (gain > 1e-6)
     shares = np.minimum(gain, 3 * (gained @ _KINDS) / (prior @ _KINDS + 1e-30))
     resting = nodes.pace[rows, :1] < RESTING
     changes = LEARNING_RATE * (1 + resting / 2) * shares * (np.minimum(ratios, 8) - 1)
     changes += np.clip(sudden / MANOEUVRE - 1, 0, 3) @ _ANSWERS
     agility = nodes.agility[rows] * np.exp(changes * acting)
     speeds = np.sum(belief[VELOCITY][rows] ** 2, axis=1) - 3 * (prior - taken)[:, _V].sum(axis=1)
-    speeds = np.column_stack([np.sqrt(np.maximum(speeds, 0)), np.abs(belief[SPIN][rows, 0])])
+    speeds = np.array([np.sqrt(np.maximum(speeds, 0)), np.abs(belief[SPIN][rows, 0])]).T
     memory = np.clip(world.time - nodes.changed[rows], 2, PACE_SECONDS)[:, None]
     nodes.pace[rows] += (speeds - nodes.pace[rows]) * np.minimum(elapsed / memory, 1)
     speed, spin = np.maximum(nodes.pace[rows], speeds / 2).T

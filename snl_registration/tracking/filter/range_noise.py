@@ -80,7 +80,7 @@ class RangeNoise:
         noises = noises + LEAST_OUTLIER**2 * np.exp(-noises / LEAST_OUTLIER**2)
         width, still = OUTLIER_WIDTH * np.sqrt(noises), PERSISTENCE * bad
         wild = 2 / np.pi * width / (width**2 + residuals**2)
-        again = _gaussian(np.nan_to_num(residuals - before), 4 * noises)
+        again = _gaussian(residuals - before, 4 * noises)
         again *= residuals**2 > 4 * noises
         fresh = np.where(residuals > 0, self.long_odds, SHORT_ODDS) * wild
         wrong = (1 - still) * fresh + still * (PERSISTENCE * again + (1 - PERSISTENCE) * wild)

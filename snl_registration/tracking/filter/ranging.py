@@ -107,6 +107,8 @@ def _slack(world: World, links: Ints, residuals: Floats) -> Floats:
 
     Such a receiver upsets most of its links, and an obstacle only a few.
     """
+    if not world.fixes:
+        return np.zeros(len(links))
     ends, misses = world.nodes.body[world.links.ends], np.abs(world.links.residual)
     misses[links], slack = np.abs(residuals), np.zeros(len(ends))
     for body in distinct(ends[world.time - world.nodes.fix_since[ends] < CHECKING_SECONDS]):
@@ -118,7 +120,7 @@ def _slack(world: World, links: Ints, residuals: Floats) -> Floats:
 
 def _model_errors(world: World, factor: MovingRangeFactor) -> Floats:
     """The variances of going back to a reading's time, and of taking a circle for its tangent."""
-    agility = np.nan_to_num(world.nodes.agility[:, SPEEDING]) * ~world.nodes.standing
+    agility = np.fmax(world.nodes.agility[:, SPEEDING], 0) * ~world.nodes.standing
     lagging = sum(
         agility[end.bodies] * end.lags**3 / 3 + world.nodes.overdue[end.bodies]
         for end in factor.ends
@@ -137,6 +139,8 @@ def _model_errors(world: World, factor: MovingRangeFactor) -> Floats:
 
 def _revised(used: Mask, wanted: Mask, squares: Floats, bodies: Ints, firm: Mask) -> Mask:
     """One outlier makes its neighbours look bad, so each body loses only its worst reading."""
+    if not (used & ~wanted).any():
+        return wanted
     failing = np.where(used & ~wanted, squares, 0)
     worst = np.zeros(len(firm))
     np.maximum.at(worst, bodies.ravel(), np.tile(failing, 2))

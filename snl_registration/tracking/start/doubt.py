@@ -29,13 +29,16 @@ SHARED = 2.0
 def _spokes(world: World, chosen: Mask) -> tuple[Ints, Ints]:
     """The chosen fresh links between tracked bodies, from each end: (2, k) bodies, and links."""
     ends = world.nodes.body[world.links.ends].T
-    links = np.flatnonzero(chosen & world.fresh_links() & world.nodes.tracked[ends].all(axis=0))
-    return np.hstack([ends[:, links], ends[::-1, links]]), np.tile(links, 2)
+    (links,) = (chosen & world.fresh_links() & world.nodes.tracked[ends].all(axis=0)).nonzero()
+    ends = ends[:, links]
+    return np.concatenate([ends, ends[::-1]], axis=1), np.concatenate([links, links])
 
 
 def contradicted(world: World) -> Ints:
     """The bodies that are not where their tracks are, by what their links and fixes say."""
     nodes, table = world.nodes, world.links
+    if not ((table.bad > 0.5).any() or nodes.fix_miss.any()):
+        return np.zeros(0, np.intp)
     (own, other), links = _spokes(world, np.isfinite(table.residual))
     bad, count = table.bad[links] > 0.5, len(nodes.body)
     nats = np.where(bad, np.where(table.miss[links] > 0, LONG, SHORT), AGREEING)
@@ -52,7 +55,7 @@ def contradicted(world: World) -> Ints:
     # Of two bodies that disagree, the one that more links speak against is the lost one.
     blamed = np.bincount(own, bad & (scores[other] > scores[own]), count) > 0
     periods = np.zeros(count)
-    np.maximum.at(periods, own, np.nan_to_num(table.period[links]))
+    np.fmax.at(periods, own, table.period[links])
     patience = (
         np.where(nodes.driven | nodes.standing, UNCONFIRMED_DRIVEN, UNCONFIRMED) + 2 * periods
     )
@@ -69,9 +72,8 @@ def mirrored(world: World) -> Ints:
     The filter then blames a receiver. But its raw fix fits the ranges too, in a second place.
     """
     nodes, table, places = world.nodes, world.links, world.belief[POSITION][:, : world.dim]
-    strayed = np.sum(world.belief[WANDER] ** 2, axis=1) > STRAYED**2
-    if not strayed.any():
-        return np.flatnonzero(strayed)
+    if not world.fixes or not (strayed := np.sum(world.belief[WANDER] ** 2, 1) > STRAYED**2).any():
+        return np.zeros(0, np.intp)
     strayed &= world.anchored & ~(nodes.driven & nodes.headed)  # those cannot turn back unseen
     raw, variances = places.copy(), world.belief.variances()[:, COLUMNS[POSITION]].max(axis=1)
     for row in np.flatnonzero(world.anchored & ~nodes.surveyed).tolist():

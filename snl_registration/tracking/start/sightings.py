@@ -30,6 +30,9 @@ class Sightings:
     def __init__(self) -> None:
         self._seen = np.zeros(0, _SIGHTING)
 
+    def __len__(self) -> int:
+        return len(self._seen)
+
     def forget(self, rows: Ints) -> None:
         self._seen = self._seen[~np.isin(self._seen["bodies"], rows).any(axis=1)]
 
