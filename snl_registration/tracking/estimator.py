@@ -68,14 +68,14 @@ class Estimator:
         mean, variances = world.belief.mean.copy(), world.belief.variances()
         if usable := [fix for fix in fixes if nodes.tracked[nodes.body[fix.row]]]:
             correct_by_fixes(world, usable)
-            carry_turn(world, mean)
+            carry_turn(world, mean, world.belief.mean)
         if len(known := np.flatnonzero(nodes.tracked[nodes.body[ranges.ends]].all(axis=0))):
-            earlier = world.belief.mean.copy()
             correct_by_ranges(world, heard.take(known))
-            carry_turn(world, earlier)
         learn_agility(world, mean, variances, gained, elapsed)
+        earlier = world.belief.mean.copy()
         self._relearn(faded)
         settle_headings(world)
+        carry_turn(world, earlier, world.belief.mean)
         if len(lost := contradicted(world)):
             drop(world, lost, contradicted=True)
         if len(lost := mirrored(world)):

@@ -103,14 +103,6 @@ class Belief:
         self.mean.flat[where], self.prior.flat[where] = 0, variances
         self.estimate(where, variances[:, :, None] * np.eye(where.shape[1]))
 
-    def tie(self, where: Ints, others: Ints) -> None:
-        """Adds to the errors of (n, k) entries the mean error of (m, k) others. For one group."""
-        (group,), own, theirs = self.groups, self.slots.flat[where], self.slots.flat[others]
-        shares = np.zeros((2, len(group.entries) + 1, where.shape[1]))  # the last takes constants
-        shares[0, own, np.arange(where.shape[1])] = 1
-        shares[1, theirs, np.arange(where.shape[1])] = 1 / len(others)
-        self.shear(*shares[:, :-1])
-
     def shear(self, effects: Floats, causes: Floats) -> None:
         """Each error e becomes e + effects causesᵀ e, for (slots, k) matrices of the one group."""
         (group,) = self.groups

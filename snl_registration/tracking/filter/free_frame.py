@@ -6,7 +6,7 @@ import numpy as np
 from snl_registration.model.factors import POSITION
 from snl_registration.model.gauge import unresisted
 from snl_registration.model.moving_factors import HEADING, SPIN, VELOCITY
-from snl_registration.numerics.arrays import Floats
+from snl_registration.numerics.arrays import Floats, Ints
 from snl_registration.numerics.geometry import rigid_modes
 from snl_registration.tracking.filter.belief import COLUMNS, WIDTH, columns_of
 from snl_registration.tracking.world import World
@@ -53,7 +53,7 @@ def hold_frame(world: World) -> None:
     group.covariance = transform @ group.covariance @ transform.T
 
 
-def carry_turn(world: World, earlier: Floats) -> None:
+def carry_turn(world: World, earlier: Floats, later: Floats) -> None:
     """Lets the doubt about a turn of the whole follow a correction from the `earlier` mean.
 
     No range shows such a turn. Left as it was, that doubt would be partly one of the new shape,
@@ -67,18 +67,29 @@ def carry_turn(world: World, earlier: Floats) -> None:
         return
     if 0 < world.shared_variance < world.noise.variance:  # such anchors leave too little to matter
         return
-    upright = world.dim == 2 or (nodes.level | nodes.driven)[members].any()
-    turns, (group,) = slice(3, 4 if upright else 6), belief.groups
-    changes, arms = np.zeros((2, *belief.mean.shape, 6))
-    changes[members] = _rigid_motions(belief.mean[members] - earlier[members])
-    places = earlier[members, COLUMNS[POSITION]]
-    arms[members, COLUMNS[POSITION]] = rigid_modes(places - places.mean(axis=0))
-    change, arm, every_arm = (
-        table.reshape(-1, 6)[kept, turns]
-        for table, kept in ((changes, group.entries), (arms, group.entries), (arms, slice(None)))
-    )
-    inertia = every_arm.T @ every_arm
-    belief.shear(change, arm @ np.linalg.inv(inertia + LEAST_SPREAD**2 * np.eye(len(inertia))))
+    changes = _rigid_motions(later[members] - earlier[members])
+    _follow(world, members, changes * [0, 0, 0, 1, 1, 1], members, earlier)
+
+
+def move_with(world: World, rows: Ints, others: Ints) -> None:
+    """Adds to the errors of some bodies the shift and the turn by which others err as a whole."""
+    about = world.belief.mean[rows]
+    about[:, COLUMNS[POSITION]] -= world.belief[POSITION][others].mean(axis=0)
+    _follow(world, rows, _rigid_motions(about), others, world.belief.mean)
+
+
+def _follow(world: World, rows: Ints, effects: Floats, others: Ints, mean: Floats) -> None:
+    """`effects` are those on the rows of each shift, and each turn about the others' centre."""
+    nodes, belief, (group,) = world.nodes, world.belief, world.belief.groups
+    upright = world.dim == 2 or (nodes.level | nodes.driven)[nodes.tracked].any()
+    places, kinds = mean[others, COLUMNS[POSITION]], 4 if upright else 6
+    modes = rigid_modes(places - places.mean(axis=0))[..., :kinds]
+    inertia = np.einsum("nik,nil->kl", modes, modes)
+    inertia[3:, 3:] += LEAST_SPREAD**2 * np.eye(kinds - 3)
+    tables = np.zeros((2, *belief.mean.shape, kinds))
+    tables[0, rows] = effects[..., :kinds]
+    tables[1, others, COLUMNS[POSITION]] = modes @ np.linalg.inv(inertia)
+    belief.shear(*tables.reshape(2, -1, kinds)[:, group.entries])
 
 
 def _rigid_motions(mean: Floats) -> Floats:

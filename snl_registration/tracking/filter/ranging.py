@@ -7,6 +7,7 @@ from snl_registration.model.moving_factors import BIAS, MovingRangeFactor
 from snl_registration.numerics.arrays import Floats, Ints, Mask, distinct, median, run_heads
 from snl_registration.tracking.filter.arcs import on_arcs, turn_ellipses
 from snl_registration.tracking.filter.belief import entries
+from snl_registration.tracking.filter.free_frame import carry_turn
 from snl_registration.tracking.filter.kalman import Update
 from snl_registration.tracking.filter.motion import SPEEDING
 from snl_registration.tracking.world import Heard, World
@@ -36,7 +37,7 @@ def correct_by_ranges(world: World, heard: Heard) -> None:
 
     linear = factor.linearize(belief.values())
     slack = _slack(world, links, linear.residuals)
-    update = Update(belief, linear, bodies, belief.mean)
+    update = Update(belief, linear, bodies, at := belief.mean)
     variances = update.prior_variances()
     chances = world.noise.chances_of_bad(
         linear.residuals, noises, update.total(variances) + slack, *history
@@ -60,9 +61,11 @@ def correct_by_ranges(world: World, heard: Heard) -> None:
             break
         used = verdicts
         if bent:
-            update = Update(belief, linear, bodies, posterior.mean)
+            carry_turn(world, at, posterior.mean)
+            update = Update(belief, linear, bodies, at := posterior.mean)
     earlier = belief[POSITION]
     update.commit(posterior)
+    carry_turn(world, at, belief.mean)
     if arcs.any():
         turn_ellipses(world, bodies[:, used & arcs], earlier)
 

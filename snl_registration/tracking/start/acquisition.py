@@ -186,5 +186,5 @@ def _set_heading(world: World, body: int, yaw: float, covariance: Floats) -> Non
     lift[:3, :3], lift[3:, 3] = np.diag(moving_axes(world, body)), (-np.sin(yaw), np.cos(yaw))
     joint = lift @ covariance @ lift.T + np.diag([0, 0, 0, 1e-12, 1e-12])
     world.belief.estimate(entries(np.array([body]), POSITION, HEADING), joint[None])
-    share_anchors_error(world, np.array([body]))
     world.belief[HEADING][body], world.nodes.headed[body] = (np.cos(yaw), np.sin(yaw)), True
+    share_anchors_error(world, np.array([body]))

@@ -19,6 +19,7 @@ from snl_registration.model.moving_factors import (
 from snl_registration.numerics.arrays import Floats, Ints, Mask
 from snl_registration.numerics.geometry import compact_groups
 from snl_registration.tracking.filter.belief import COMMON, entries
+from snl_registration.tracking.filter.free_frame import move_with
 from snl_registration.tracking.filter.motion import FIRST_AGILITY, SLIPPING, equip, moving_axes
 from snl_registration.tracking.filter.range_noise import RangeNoise
 from snl_registration.tracking.tables import NEVER
@@ -90,7 +91,7 @@ def share_anchors_error(world: World, rows: Ints) -> None:
     found = rows[~world.anchored[rows]]
     anchors = np.flatnonzero(world.anchored & ~world.foreign)
     if len(found) and len(anchors) and len(world.belief.groups) == 1:
-        world.belief.tie(entries(found, POSITION), entries(anchors, POSITION))
+        move_with(world, found, anchors)
 
 
 def _shows_scale(world: World) -> bool:
