@@ -29,6 +29,7 @@ from snl_registration.tracking.start.placing import (
     regroup,
     withhold,
 )
+from snl_registration.tracking.start.sides import misplaced
 from snl_registration.tracking.start.snapshot import Review, review
 from snl_registration.tracking.start.watchdog import Watchdog, newest_readings
 from snl_registration.tracking.tables import NEVER
@@ -78,8 +79,9 @@ class Estimator:
         carry_turn(world, earlier, world.belief.mean)
         if len(lost := contradicted(world)):
             drop(world, lost, contradicted=True)
-        if len(lost := mirrored(world)):
+        if len(lost := mirrored(world)) or len(lost := misplaced(world)):
             drop(world, lost)
+            self.acquisition.sightings.forget(lost)
         hold_frame(world)
         if len(world.belief.groups) > 1 and not world.frame and now - self._held >= HOLDING:
             hold_groups(world, newest_readings(world), now - self._held)

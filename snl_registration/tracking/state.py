@@ -15,6 +15,7 @@ from snl_registration.tracking.filter.belief import COLUMNS, COMMON
 from snl_registration.tracking.filter.motion import FOUND_HEADING
 from snl_registration.tracking.odometry import PITCH, ROLL
 from snl_registration.tracking.start.doubt import LARGEST_SIGMA, bending, lasting_errors
+from snl_registration.tracking.start.sides import image_spreads
 from snl_registration.tracking.world import World
 
 _STATUSES = np.array(list(Status), object)
@@ -150,6 +151,8 @@ def _pose_covariances(world: World, rows: Ints, fresh: Mask) -> Floats:
     both = moving[:, :, None] & moving[:, None, :]
     if (bent := bending(world, rows, places)).any():
         places += bent[:, None, None] * np.eye(dim) * both
+    if world.fixes:
+        places += image_spreads(world)[rows, :dim, :dim] * both
     if world.odometry:
         places += nodes.overdue[rows, None, None] * np.eye(dim) * both
         joint[:, 3, 3] += nodes.overdue[rows]

@@ -110,6 +110,12 @@ class World:
         return median(widths) if len(widths) else 0.0
 
     @property
+    def upright(self) -> bool:
+        """Whether heights or odometry keep the tracks from being tilted as a whole."""
+        nodes = self.nodes
+        return self.dim == 2 or bool(((nodes.level | nodes.driven) & nodes.tracked).any())
+
+    @property
     def foreign(self) -> Mask:
         """The anchors that a free frame does not rest on."""
         foreign = self.anchored & (self.frame is not None)

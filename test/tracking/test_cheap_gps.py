@@ -6,6 +6,7 @@ import pytest
 from snl_registration.model.factors import POSITION
 from snl_registration.model.moving_factors import WANDER
 from snl_registration.tracking import estimator
+from snl_registration.tracking.filter import ranging
 from snl_registration.tracking.filter.motion import WANDER_SECONDS
 from snl_registration.tracking.start.doubt import mirrored
 from support.scenes import Path, Receiver, Scene, Wheels, circle, standing
@@ -49,18 +50,42 @@ def test_nor_does_one_that_is_found_by_its_path():
     assert (track.sigmas / least)[track.vouched].min() > 0.95
 
 
+def turn_doubt(scene):
+    """The variance of a turn of the whole, and the robots' moment of inertia."""
+    world = scene.tracker.session.world
+    rows = [world.nodes.row_of[node] for node in WAYS]
+    places, slots = world.belief.mean[rows, :2], world.belief.slots[rows, :2].ravel()
+    arms = ((places - places.mean(axis=0))[:, ::-1] * [-1, 1]).ravel()
+    inertia, covariance = arms @ arms, world.belief.groups[0].covariance[np.ix_(slots, slots)]
+    return np.array([arms @ covariance @ arms / inertia**2, inertia])
+
+
 def test_ranges_do_not_seem_to_show_a_turn_of_the_whole(monkeypatch):
     def doubt():
-        """The variance of that turn, in that which one picture of the fixes leaves."""
-        world = fleet(WAYS, receivers(*[(0, 0)] * 6)).run(15).tracker.session.world
-        rows = [world.nodes.row_of[node] for node in WAYS]
-        places, slots = world.belief.mean[rows, :2], world.belief.slots[rows, :2].ravel()
-        arms = ((places - places.mean(axis=0))[:, ::-1] * [-1, 1]).ravel()
-        return arms @ world.belief.groups[0].covariance[np.ix_(slots, slots)] @ arms / (arms @ arms)
+        """In the variance that one picture of the fixes leaves."""
+        return turn_doubt(fleet(WAYS, receivers(*[(0, 0)] * 6)).run(15)).prod()
 
     kept = doubt()
-    monkeypatch.setattr(estimator, "carry_turn", lambda *_: None)
+    for module in (estimator, ranging):
+        monkeypatch.setattr(module, "carry_turn", lambda *_: None)
     assert 1.2 * doubt() < kept < 2.0**2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_odometry_does_not_seem_to_show_that_turn_either(seed):
+    """The receivers are close together, and their errors turn the whole fleet by 20 degrees."""
+    centres = [(0, 0), (11, 1), (4, 11), (30, 5), (-15, 22), (20, 28)]
+    ways = {f"r{k}": circle(at, 3, 0.6 * (-1) ** k, k + seed) for k, at in enumerate(centres)}
+    wheels = {node: Wheels(way) for node, way in ways.items()}
+    errors = 0.35 * (np.array(centres[:3]) - [5, 4])[:, ::-1] * [-1, 1]
+    scene = fleet(ways, receivers(*errors), wheels=wheels, seed=seed).run(8)
+    # What three fixes on those circles can say of the turn, and their motion at 0.6 m/s.
+    known = 3 * 9.5**2 / 2.0**2 + 3 * 0.6**2 * 8 * WANDER_SECONDS / (2 * 2.0**2)
+    sigmas = scene.states[-1].heading_sigmas
+    assert (sigmas > known**-0.5).all()
+    for node in ways:
+        scene.track(node).assert_honest()
+        scene.track(node).assert_honest_headings()
 
 
 def test_two_robots_that_seem_to_pass_each_other_do_not_blame_a_receiver_for_ever():

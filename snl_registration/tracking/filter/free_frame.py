@@ -80,9 +80,8 @@ def move_with(world: World, rows: Ints, others: Ints) -> None:
 
 def _follow(world: World, rows: Ints, effects: Floats, others: Ints, mean: Floats) -> None:
     """`effects` are those on the rows of each shift, and each turn about the others' centre."""
-    nodes, belief, (group,) = world.nodes, world.belief, world.belief.groups
-    upright = world.dim == 2 or (nodes.level | nodes.driven)[nodes.tracked].any()
-    places, kinds = mean[others, COLUMNS[POSITION]], 4 if upright else 6
+    belief, (group,) = world.belief, world.belief.groups
+    places, kinds = mean[others, COLUMNS[POSITION]], 4 if world.upright else 6
     modes = rigid_modes(places - places.mean(axis=0))[..., :kinds]
     inertia = np.einsum("nik,nil->kl", modes, modes)
     inertia[3:, 3:] += LEAST_SPREAD**2 * np.eye(kinds - 3)

@@ -12,6 +12,7 @@ from snl_registration.tracking.start import trajectory_fit as unknowns
 from snl_registration.tracking.start.gathering import patch_of, turn_since, with_companion
 from snl_registration.tracking.start.hindsight import look_back
 from snl_registration.tracking.start.placing import WIDENING, drop, place, share_anchors_error
+from snl_registration.tracking.start.sides import has_image
 from snl_registration.tracking.start.sightings import MEMORY, Sightings
 from snl_registration.tracking.start.trajectory_fit import Found, Patch, fit_patch
 from snl_registration.tracking.world import Frame, World
@@ -74,7 +75,8 @@ class Acquisition:
             own = np.concatenate([own, *company])
         fits = [(bodies[k], found, patch.part(k)) for k, found in enumerate(fit_patch(patch))]
         world.nodes.guess[bodies, :3] = [found.values[unknowns.PLACE] for _, found, _ in fits]
-        if all(_can_be_followed(world, bodies, *fit, pivot) for fit in fits):
+        firm = all(_can_be_followed(world, bodies, *fit, pivot) for fit in fits)
+        if firm and not has_image(world, patch, fits[0][1]):
             for fit in fits:
                 _take_up(world, *fit, pivot)
             if (world.nodes.driven & world.nodes.headed)[bodies].all() and not pivot:

@@ -73,6 +73,7 @@ class Found:
     covariance: Floats  # (9, 9) over all the fits that are not ruled out
     unique: bool  # in position
     worse: float  # the sigma that had to be added
+    cost: float  # in nats
 
 
 class _Fits(NamedTuple):
@@ -114,7 +115,7 @@ def fit_patch(patch: Patch) -> list[Found]:
         covariance, single = _pooled(patch.part(body), rivals)
         tight = np.linalg.eigvalsh(covariance[PLACE, PLACE])[-1] < (LOOSEST * reach) ** 2
         unique = bool(single and tight and fitting)
-        found.append(Found(rivals.values[0], covariance, unique, float(worse[best])))
+        found.append(Found(rivals.values[0], covariance, unique, worse[best], scores[best]))
     return found
 
 

@@ -12,6 +12,7 @@ from snl_registration.tracking.filter.motion import FIRST_SPEED
 from snl_registration.tracking.start.acquisition import seeds_own_frame
 from snl_registration.tracking.start.catching_up import Readings, caught_up
 from snl_registration.tracking.start.placing import WIDENING, assign_heights, drop, place
+from snl_registration.tracking.start.sides import side_is_open
 from snl_registration.tracking.start.snapshot import Review, Snapshot
 from snl_registration.tracking.tables import NEVER
 from snl_registration.tracking.world import Frame, World
@@ -105,7 +106,7 @@ class Watchdog:
         if Status.LOCALIZED in solution.status:
             if world.frame:
                 drop(world, np.flatnonzero(world.followed))
-            vouched = codes <= Status.LOCALIZED.code
+            vouched = codes <= (Status.ANCHOR if side_is_open(world) else Status.LOCALIZED).code
         elif Status.RELATIVE in solution.status:
             vouched = (codes == Status.RELATIVE.code) & self._enter_free_frame(
                 world, rows, solution
