@@ -92,7 +92,7 @@ def _alone(world: World) -> _Anchors | None:
     if not world.fixes or world.followed.any() or world.shared_variance <= world.noise.variance:
         return None
     rows, dim = np.flatnonzero(world.anchored), 2 if world.upright else 3
-    given = [world.survey[row] if world.nodes.surveyed[row] else world.fixes[row] for row in rows]
+    given = [(world.survey if world.nodes.surveyed[r] else world.fixes)[r] for r in rows.tolist()]
     tracks, fixes = world.belief[POSITION][rows, :dim], np.array([g.place[:dim] for g in given])
     stated = np.array([g.covariance for g in given])[:, [0, 1], [0, 1]].max(axis=1)
     blame = np.maximum(world.belief.prior[rows, COLUMNS[WANDER].start], 1)
