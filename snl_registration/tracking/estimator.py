@@ -17,6 +17,7 @@ from snl_registration.tracking.filter.motion import (
 )
 from snl_registration.tracking.filter.positioning import correct_by_fixes
 from snl_registration.tracking.filter.ranging import CHECKING_SECONDS, correct_by_ranges
+from snl_registration.tracking.filter.receivers import relearn_receivers
 from snl_registration.tracking.odometry import TRAVEL
 from snl_registration.tracking.start.acquisition import Acquisition, seed_frame
 from snl_registration.tracking.start.catching_up import hold_groups
@@ -149,15 +150,17 @@ class Estimator:
             self._started = world.time
         # Groups lag together without knowing it, for which they would blame their receivers.
         receivers = world.belief.has(WANDER)[:, 0] & (len(world.belief.groups) == 1)
-        if due := world.time - self._relearnt >= min(RELEARNING, (world.time - self._started) / 4):
+        elapsed = world.time - self._relearnt
+        if due := elapsed >= min(RELEARNING, (world.time - self._started) / 4):
             self._outgrow_start()
             rows = np.flatnonzero(world.belief.has(STRETCH)[:, 0])
             travel = np.maximum(nodes.pose[rows, TRAVEL] - nodes.mileage[rows], 0)
             narrow(world.belief, rows, STRETCH, stretch_variances(travel))
             world.hyperpriors.relearn(world.belief, self._faded, world.noise.variance)
             self._relearnt, self._faded = world.time, 0.0
-        receivers &= due | (world.time - nodes.fix_since < CHECKING_SECONDS + 0.5)
-        world.hyperpriors.relearn_receivers(world.belief, np.flatnonzero(receivers))
+        if (receivers & (due | (world.time - nodes.fix_since < CHECKING_SECONDS + 0.5))).any():
+            rows = np.flatnonzero(receivers)
+            relearn_receivers(world.belief, rows, nodes.fix_size[rows], elapsed * due)
 
     def _outgrow_start(self) -> None:
         """Where links are often blocked, some were let in while little was known, and have been

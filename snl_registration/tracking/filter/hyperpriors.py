@@ -83,8 +83,6 @@ POOLED = (DELAY, BIAS)
 MULTIPATH = 0.12
 # A delay stands out beyond this many median deviations, and then has this sigma in metres.
 ODD, ODD_DELAY = 4.0, 0.5
-# A receiver is never better than it says, and mostly no worse.
-RECEIVER = Widths(1.0, 20.0, 50.0, 0.9)
 
 
 class Hyperpriors:
@@ -126,12 +124,6 @@ class Hyperpriors:
                 self.dissent = max(sample.dissent(widths.variances, chances) for sample in seen)
             for sample in seen:
                 sample.reweight(self._variances[name, column])
-
-    def relearn_receivers(self, belief: Belief, rows: Ints) -> None:
-        for row in rows.tolist():
-            slots = belief.slots[row, COLUMNS[WANDER]]
-            sample = Sample(belief, belief.groups[belief.home[row]], slots[slots >= 0])
-            sample.reweight(RECEIVER.chosen(sample.evidence(RECEIVER.variances)))
 
 
 def _without_odd_ones(belief: Belief, group: Group, slots: Ints, usual: float) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 
 from snl_registration.model.moving_factors import WANDER, FixFactor
 from snl_registration.numerics.arrays import Floats, Ints
-from snl_registration.tracking.filter.belief import entries
+from snl_registration.tracking.filter.belief import COLUMNS, entries
 from snl_registration.tracking.filter.kalman import Update
 from snl_registration.tracking.filter.motion import SPEEDING, moving_axes
 from snl_registration.tracking.filter.range_noise import learnt
@@ -18,6 +18,7 @@ JUMP = 25.0
 LEAST_NOISE = 0.003
 # A stated variance that changes by this factor is another kind of solution, with another error.
 NEW_SOLUTION = 4.0
+FACTOR = COLUMNS[WANDER].start  # the column of the prior that widens a stated variance
 
 
 def correct_by_fixes(world: World, fixes: Sequence[Position]) -> None:
@@ -77,10 +78,11 @@ def fix_factor(world: World, fixes: Sequence[Position]) -> tuple[FixFactor, Ints
 def _renew_wander(world: World, bodies: Ints, sizes: Floats) -> None:
     nodes, belief = world.nodes, world.belief
     old = nodes.fix_size[bodies]
-    renewed = (
-        ~belief.has(WANDER)[bodies, 0] | (sizes > NEW_SOLUTION * old) | (old > NEW_SOLUTION * sizes)
-    )
+    changed = (sizes > NEW_SOLUTION * old) | (old > NEW_SOLUTION * sizes)
+    renewed = changed | ~belief.has(WANDER)[bodies, 0]
     if len(rows := np.unique(bodies[renewed])):
-        belief.estimate_apart(entries(rows, WANDER), 1.0 * moving_axes(world, rows))
+        # A receiver that was found out is no better for a new track.
+        factors = np.where(np.isin(rows, bodies[changed]), 1, belief.prior[rows, FACTOR])
+        belief.estimate_apart(entries(rows, WANDER), factors[:, None] * moving_axes(world, rows))
         nodes.fix_size[bodies[renewed]], nodes.fix_miss[rows] = sizes[renewed], 0
         nodes.fix_noise[rows] = nodes.BLANK["fix_noise"]
