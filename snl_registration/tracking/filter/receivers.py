@@ -23,7 +23,7 @@ def relearn_receivers(belief: Belief, rows: Ints, sizes: Floats, elapsed: float)
     """For a belief of one group. `sizes` are the variances that the receivers state."""
     order = np.argsort(sizes, kind="stable")
     breaks = np.flatnonzero(sizes[order[1:]] > NEW_SOLUTION * sizes[order[:-1]]) + 1
-    for alike in np.split(rows[order], breaks):
+    for alike in np.split(rows[order], breaks)[::-1]:  # the coarsest take the blame first
         # Few fixes often agree by chance, so blame fades no faster than their errors do.
         least = belief.prior[alike, FACTOR] * np.exp(-elapsed / WANDER_SECONDS)
         for row in alike[:, None]:
@@ -46,7 +46,7 @@ def _agree(belief: Belief, alike: Ints, trusted: Mask) -> bool:
         return False
     evidence = _sample(belief, alike[trusted]).evidence(RECEIVER.variances)
     bad = np.interp(belief.prior[alike, FACTOR].max(), RECEIVER.variances, evidence)
-    return bool(evidence[0] - bad > MARGIN / 2 * np.count_nonzero(~trusted))
+    return bool(evidence[0] - bad > 0.75 * MARGIN * np.count_nonzero(~trusted))
 
 
 def _sample(belief: Belief, rows: Ints) -> Sample:
