@@ -17,8 +17,9 @@ def wandering(sigma, rng):
     return lambda time: errors[round(time / 0.2)]
 
 
-def fleet(errors, stated=None):
-    ways = {f"r{k}": circle(CENTRES[k], 4, (-1) ** k, k) for k in range(len(errors))}
+def fleet(errors, stated=None, size=1):
+    centres = size * np.array(CENTRES[: len(errors)])
+    ways = {f"r{k}": circle(centre, 4, (-1) ** k, k) for k, centre in enumerate(centres)}
     claims = stated or [0.1] * len(errors)
     gps = {f"r{k}": Receiver(0.02, claims[k], error) for k, error in enumerate(errors)}
     return Scene(ways, {}, receivers=gps, noise=0.1, link_period=0.5)
@@ -34,7 +35,7 @@ def test_all_are_found_out_though_any_one_could_be_right(seed):
     scene = fleet([wandering(1.0, rng) for _ in CENTRES]).run(12)
     assert blamed(scene) == sorted(scene.paths)
     for node in scene.paths:
-        scene.track(node, 3).assert_honest()
+        scene.track(node, 3).assert_right(1.5, "anchor")
 
 
 def test_one_is_blamed_alone_where_the_others_agree():
@@ -48,6 +49,14 @@ def test_one_that_states_another_error_is_not_taken_to_be_alike():
     rng = np.random.default_rng(0)
     errors = [wandering(0.02, rng), *(wandering(1.0, rng) for _ in range(4))]
     assert blamed(fleet(errors, [0.02, 0.1, 0.1, 0.1, 0.1]).run(12)) == ["r1", "r2", "r3", "r4"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_their_errors_are_not_taken_for_a_wrong_side(seed):
+    rng = np.random.default_rng(seed)
+    scene = fleet([wandering(1.0, rng) for _ in range(3)], size=0.5).run(35)
+    for node in scene.paths:
+        assert set(scene.track(node, 5).status) == {"anchor"}
 
 
 @pytest.mark.parametrize("restart", [False, True])

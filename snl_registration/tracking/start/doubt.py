@@ -9,6 +9,7 @@ from snl_registration.optimize.fit import MARGIN
 from snl_registration.optimize.uncertainty import sagging
 from snl_registration.tracking.filter.belief import COLUMNS
 from snl_registration.tracking.filter.motion import moving_axes
+from snl_registration.tracking.start.sides import anchors_of
 from snl_registration.tracking.world import World
 
 # The nats by which a link speaks for a lost track: if it reads long, reads short, or agrees.
@@ -72,14 +73,19 @@ def mirrored(world: World) -> Ints:
     The filter then blames a receiver. But its raw fix fits the ranges too, in a second place.
     """
     nodes, table, places = world.nodes, world.links, world.belief[POSITION][:, : world.dim]
-    if not world.fixes or not (strayed := np.sum(world.belief[WANDER] ** 2, 1) > STRAYED**2).any():
+    wanders = np.sum(world.belief[WANDER] ** 2, axis=1) if world.fixes else np.zeros(0)
+    if not (wanders > STRAYED**2).any() or not world.anchored.any():
         return np.zeros(0, np.intp)
-    strayed &= world.anchored & ~(nodes.driven & nodes.headed)  # those cannot turn back unseen
+    blame = anchors_of(world).fair().blame.min()  # which all the receivers have earned
+    strayed = (wanders > blame * STRAYED**2) & world.anchored
+    strayed &= ~(nodes.driven & nodes.headed)  # those cannot turn back unseen
     raw, variances = places.copy(), world.belief.variances()[:, COLUMNS[POSITION]].max(axis=1)
     for row in np.flatnonzero(world.anchored & ~nodes.surveyed).tolist():
         fix = world.fixes[row]
         raw[row] = np.where(np.isnan(fix.place[: world.dim]), raw[row], fix.place[: world.dim])
-        variances[row] = fix.covariance.diagonal()[:2].max() + np.sum(nodes.arm[fix.row] ** 2)
+        variances[row] = blame * fix.covariance.diagonal()[:2].max() + np.sum(
+            nodes.arm[fix.row] ** 2
+        )
     # With no anchor to spare, all the others have followed it. They start afresh too.
     following = (
         ~nodes.surveyed & nodes.tracked & (np.count_nonzero(world.anchored) <= world.dim + 1)

@@ -11,18 +11,17 @@ import numpy as np
 from scipy.special import expit
 
 from snl_registration.model.factors import POSITION
-from snl_registration.model.moving_factors import WANDER
 from snl_registration.numerics.arrays import Floats, Ints
 from snl_registration.numerics.geometry import best_isometry, mirror_through
 from snl_registration.optimize.fit import MARGIN
 from snl_registration.optimize.uncertainty import are_distinct
-from snl_registration.tracking.filter.belief import COLUMNS
 from snl_registration.tracking.filter.motion import FOUND_HEADING
+from snl_registration.tracking.filter.positioning import FACTOR
 from snl_registration.tracking.start.trajectory_fit import MAP, YAW, Found, Patch, fit_patch
 from snl_registration.tracking.world import World
 
 
-class _Anchors(NamedTuple):
+class Anchors(NamedTuple):
     tracks: Floats  # in plan, if no mirror may turn them upside down
     fixes: Floats
     stated: Floats  # variances
@@ -34,6 +33,12 @@ class _Anchors(NamedTuple):
         weights = 1 / (self.stated * self.blame)
         tracks, fixes = (each - np.average(each, 0, weights) for each in self[:2])
         return np.asarray(tracks.T * weights @ fixes)
+
+    def fair(self) -> "Anchors":
+        """With no more blame than the fixes' misfit to the shape: a wrong image earns some."""
+        fitted = best_isometry(self.tracks, self.fixes, 1 / self.stated)(self.tracks)
+        misfit = np.sum((fitted - self.fixes) ** 2 / self.stated[:, None])
+        return self._replace(blame=np.minimum(self.blame, max(misfit, 1)))
 
     def evidence(self) -> float:
         """The nats by which the fixes prefer the tracks' image; infinite if they have only one."""
@@ -47,14 +52,10 @@ def misplaced(world: World) -> Ints:
     """The anchors with receivers, if their fixes rule out how their tracks lie as a whole."""
     if (anchors := _alone(world)) is None:
         return np.zeros(0, np.intp)
-    if anchors.blame.max() > 1:  # misplaced tracks blame receivers whose fixes fit their shape well
-        fitted = best_isometry(anchors.tracks, anchors.fixes, 1 / anchors.stated)(anchors.tracks)
-        misfit = np.sum((fitted - anchors.fixes) ** 2 / anchors.stated[:, None])
-        anchors = anchors._replace(blame=np.minimum(anchors.blame, max(misfit, 1)))
-    if (world.nodes.driven & world.nodes.headed).any():  # odometry knows the turn better
-        gain = -anchors.evidence()
-    else:
-        gain = np.linalg.norm(cross := anchors.cross(), "nuc") - cross.trace()
+    gain = np.linalg.norm(cross := anchors.cross(), "nuc") - cross.trace()
+    gain *= not (world.nodes.driven & world.nodes.headed).any()  # odometry knows the turn better
+    if anchors.evidence() < 0:
+        gain = max(gain, -anchors.fair().evidence())
     return np.flatnonzero(world.anchored & ~world.nodes.surveyed & (gain > MARGIN / 2))
 
 
@@ -87,14 +88,18 @@ def side_is_open(world: World) -> bool:
     return bool(anchors and anchors.evidence() < MARGIN and world.forbidden() is None)
 
 
-def _alone(world: World) -> _Anchors | None:
+def _alone(world: World) -> Anchors | None:
     """The anchors, if they are coarse and nothing else has a track."""
     if not world.fixes or world.followed.any() or world.shared_variance <= world.noise.variance:
         return None
+    return anchors_of(world)
+
+
+def anchors_of(world: World) -> Anchors:
     rows, dim = np.flatnonzero(world.anchored), 2 if world.upright else 3
     given = [(world.survey if world.nodes.surveyed[r] else world.fixes)[r] for r in rows.tolist()]
     tracks, fixes = world.belief[POSITION][rows, :dim], np.array([g.place[:dim] for g in given])
     stated = np.array([g.covariance for g in given])[:, [0, 1], [0, 1]].max(axis=1)
-    blame = np.maximum(world.belief.prior[rows, COLUMNS[WANDER].start], 1)
+    blame = np.maximum(world.belief.prior[rows, FACTOR], 1)
     fixes = np.where(np.isnan(fixes), tracks, fixes)
-    return _Anchors(tracks, fixes, stated + world.noise.variance, blame)
+    return Anchors(tracks, fixes, stated + world.noise.variance, blame)
