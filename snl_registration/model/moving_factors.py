@@ -109,9 +109,8 @@ class MovingRangeFactor:
             terms.append(
                 Term(DROP, rows, (by_drop * (1 + values[SCALE].item()) / (2 * lengths))[None])
             )
-        terms += self.ends[0].terms(values, first.slopes) + self.ends[1].terms(
-            values, second.slopes
-        )
+        terms += self.ends[0].terms(values, first.slopes)
+        terms += self.ends[1].terms(values, second.slopes)
         terms += [*others, Term(BIAS, self.links, np.ones((1, len(lengths))))]
         return Linearization(linear.residuals - values[BIAS][self.links, 0], terms)
 

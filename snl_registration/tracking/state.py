@@ -180,6 +180,8 @@ def _pose_covariances(world: World, rows: Ints, fresh: Mask) -> Floats:
 
 def _strays(world: World, rows: Ints) -> dict[NodeId, float]:
     nodes, strays = world.nodes, {}
+    if not (world.fixes or world.disbelieved):
+        return {}
     for row in rows[nodes.tracked[rows] & nodes.fix_miss[rows].any(axis=1)].tolist():
         if world.time - nodes.fix_stamp[row] <= world.settings.fix_max_age:
             strays[nodes.ids[row]] = float(np.linalg.norm(nodes.fix_miss[row]))

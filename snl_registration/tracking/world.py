@@ -94,6 +94,8 @@ class World:
     def anchored(self) -> Mask:
         """The bodies whose position is given, and believed."""
         nodes = self.nodes
+        if not self.fixes:
+            return nodes.surveyed & nodes.tracked
         fixed = self.time - nodes.fix_stamp <= self.settings.fix_max_age
         fixed &= ~nodes.fix_miss.any(axis=1)
         return np.asarray((nodes.surveyed | fixed) & nodes.tracked)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from snl_registration import Tracker
 from support.scenes import Path, Receiver, Scene, Wheels, circle, standing
 
 FLAT = {"r0": (0, 0), "r1": (15, 3), "r2": (30, 0)}
@@ -49,3 +50,29 @@ def test_receivers_leave_a_wrong_side_though_they_have_odometry():
         track = scene.track(node)
         assert track.levels[track.vouched].max() < 25
         scene.track(node, 28).assert_right(1.5, "anchor" if node in FLAT else "localized")
+
+
+def test_a_fix_is_compared_with_its_antenna_at_its_own_time():
+    """Two fast robots side by side, with fixes once a second from a metre off their origins."""
+    ways = {"r0": circle((0, 0), 20, 5.0), "r1": circle((0, 0), 24, -5.0, 3.0)}
+    antennas = {f"{node}_gps": (node, (0.0, 1.0)) for node in ways}
+    antennas |= {f"{node}_uwb": (node, (0.0, 0.0)) for node in ways}
+    gps = {f"{node}_gps": Receiver(0.05, 0.3) for node in ways}
+    scene = Scene(ways, {}, antennas=antennas, receivers=gps)
+    add = scene.tracker.add_position
+    scene.tracker.add_position = lambda time, *fix: time % 1 < 0.2 and add(time, *fix)
+    scene.run(20)
+    for node in ways:
+        assert set(scene.track(node, 5).status) == {"anchor"}
+
+
+def test_coarse_altitudes_do_not_seem_to_tilt_a_fleet_of_drones():
+    places = np.array([(0, 0, 5), (20, 0, 12), (0, 20, 20), (18, 22, 6), (9, 9, 30.0)])
+    errors = np.outer([-6, 7, -6, 5, 0], [0, 0, 1])
+    tracker = Tracker(dim=3)
+    for now in np.arange(1, 30) / 5:
+        for a, place in enumerate(places):
+            tracker.add_position(now, f"r{a}", place + errors[a], np.diag([1, 1, 6.0**2]))
+            for b in range(a):
+                tracker.add_range(now, f"r{a}", f"r{b}", np.linalg.norm(place - places[b]))
+        assert set(tracker.update(now).status) == {"anchor"}

@@ -54,16 +54,15 @@ def hold_frame(world: World) -> None:
 
 
 def carry_turn(world: World, earlier: Floats, later: Floats) -> None:
-    """Lets the doubt about a turn of the whole follow a correction from the `earlier` mean.
+    """Lets the doubt about a turn of the whole follow a correction between these two means.
 
     No range shows such a turn. Left as it was, that doubt would be partly one of the new shape,
     and the next ranges would seem to reduce it.
     """
-    nodes, belief, members = world.nodes, world.belief, np.flatnonzero(world.nodes.tracked)
     chosen = world.frame and len(world.frame.anchors) < 2  # `hold_frame` leaves no such doubt
-    if chosen or np.count_nonzero(nodes.surveyed[members]) > 1:
+    if chosen or len(world.survey) - len(world.disbelieved) > 1:
         return
-    if len(belief.groups) > 1 or len(members) < 2:
+    if len(world.belief.groups) > 1 or len(members := np.flatnonzero(world.nodes.tracked)) < 2:
         return
     if 0 < world.shared_variance < world.noise.variance:  # such anchors leave too little to matter
         return

@@ -110,8 +110,8 @@ def seed_frame(world: World) -> None:
     if world.frame and np.count_nonzero(nodes.tracked) == 1 and not nodes.headed.any():
         drop(world, np.flatnonzero(nodes.tracked))  # alone and with no heading, it defines nothing
     if (
-        nodes.tracked.any()
-        or world.survey
+        world.survey
+        or nodes.tracked.any()
         or not len(world.links.ends)
         or not seeds_own_frame(world)
     ):

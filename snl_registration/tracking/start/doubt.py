@@ -83,9 +83,8 @@ def mirrored(world: World) -> Ints:
     for row in np.flatnonzero(world.anchored & ~nodes.surveyed).tolist():
         fix = world.fixes[row]
         raw[row] = np.where(np.isnan(fix.place[: world.dim]), raw[row], fix.place[: world.dim])
-        variances[row] = blame * fix.covariance.diagonal()[:2].max() + np.sum(
-            nodes.arm[fix.row] ** 2
-        )
+        arm = nodes.arm[fix.row]
+        variances[row] = blame * fix.covariance.diagonal()[:2].max() + arm @ arm
     # With no anchor to spare, all the others have followed it. They start afresh too.
     following = (
         ~nodes.surveyed & nodes.tracked & (np.count_nonzero(world.anchored) <= world.dim + 1)

@@ -22,7 +22,7 @@ from snl_registration.tracking.world import World
 
 
 class Anchors(NamedTuple):
-    tracks: Floats  # in plan, if no mirror may turn them upside down
+    tracks: Floats  # of the antennas at the fixes' times; in plan, if they must stay upright
     fixes: Floats
     stated: Floats  # variances
     blame: Floats  # the factor by which the filter has widened each
@@ -98,8 +98,10 @@ def _alone(world: World) -> Anchors | None:
 def anchors_of(world: World) -> Anchors:
     rows, dim = np.flatnonzero(world.anchored), 2 if world.upright else 3
     given = [(world.survey if world.nodes.surveyed[r] else world.fixes)[r] for r in rows.tolist()]
-    tracks, fixes = world.belief[POSITION][rows, :dim], np.array([g.place[:dim] for g in given])
-    stated = np.array([g.covariance for g in given])[:, [0, 1], [0, 1]].max(axis=1)
+    radios, stamps, places, covariances = map(np.array, zip(*given, strict=True))
+    antennas = world.mounts(radios, np.where(world.nodes.surveyed[rows], world.time, stamps))
+    tracks, fixes = antennas.points(world.belief.values())[:, :dim], places[:, :dim]
+    stated = np.einsum("nii->ni", covariances)[:, :dim].max(axis=1)
     blame = np.maximum(world.belief.prior[rows, FACTOR], 1)
     fixes = np.where(np.isnan(fixes), tracks, fixes)
     return Anchors(tracks, fixes, stated + world.noise.variance, blame)
