@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from snl_registration.tracking.start.placing import drop
-from support.scenes import Receiver, Scene, circle
+from support.scenes import Receiver, Scene, circle, standing
+from support.square import ANCHORS, N
 
 CENTRES = [(0, 0), (24, 2), (10, 22), (12, 8), (2, 16), (22, 16)]
 
@@ -72,3 +73,14 @@ def test_the_blame_outlasts_a_chance_agreement_and_a_new_track(restart):
         drop(world, np.flatnonzero(world.nodes.tracked))
     for node in scene.run(20).paths:
         scene.track(node, 14).assert_right(1.5, "anchor")
+
+
+@pytest.mark.parametrize("when", [0.35, 0.65, 1.05, 1.45])
+def test_a_new_receiver_that_is_carried_off_with_its_robot_earns_no_blame(when):
+    paths = {node: standing(*place) for node, place in {**ANCHORS, "N": N}.items()}
+    paths["C"] = paths["C"].carried(when, (1.0, -1.0))
+    receivers = dict.fromkeys(ANCHORS, Receiver(0.01))
+    scene = Scene(paths, {}, receivers=receivers, noise=0.02, link_period=0.05, period=0.1).run(5)
+    assert blamed(scene) == []
+    for node in ANCHORS:
+        scene.track(node, when + 1).assert_right(0.03, "anchor")
