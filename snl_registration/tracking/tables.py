@@ -130,7 +130,7 @@ class Links(_Columns):
     range: Floats  # its newest, or the typical one of its newest few
     sigma: Floats  # as stated, or NaN
     residual: Floats  # of that against the track; NaN if an end had none
-    miss: Floats  # the last residual that it did have
+    miss: Floats  # the last residual that it did have; 0 if none, or if it fitted an ended track
     bad: Floats  # the chance that it is blocked or wild at present
     turned: Floats  # when it last turned bad, or from long to short or back
     trend: Floats  # its newest reading's time and value, and the time and slope that led there

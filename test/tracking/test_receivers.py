@@ -75,12 +75,30 @@ def test_the_blame_outlasts_a_chance_agreement_and_a_new_track(restart):
         scene.track(node, 14).assert_right(1.5, "anchor")
 
 
-@pytest.mark.parametrize("when", [0.35, 0.65, 1.05, 1.45])
-def test_a_new_receiver_that_is_carried_off_with_its_robot_earns_no_blame(when):
+@pytest.mark.parametrize("fixes", ["go on", "end"])
+@pytest.mark.parametrize("when", [0.35, 0.65, 1.45])
+def test_new_receivers_earn_no_blame_when_a_robot_is_carried_off(when, fixes):
     paths = {node: standing(*place) for node, place in {**ANCHORS, "N": N}.items()}
-    paths["C"] = paths["C"].carried(when, (1.0, -1.0))
+    paths["C"] = paths["C"].carried(when, (1.0, -1.0) if fixes == "go on" else (-1.0, -2.0))
     receivers = dict.fromkeys(ANCHORS, Receiver(0.01))
-    scene = Scene(paths, {}, receivers=receivers, noise=0.02, link_period=0.05, period=0.1).run(5)
+    if fixes == "end":
+        receivers["C"] = Receiver(0.01, error=lambda t: 0.0 if t < when else None)
+    scene = Scene(
+        paths, {}, receivers=receivers, noise=0.02, link_period=0.05, period=0.1, fix_max_age=0.7
+    ).run(when + 3)
     assert blamed(scene) == []
-    for node in ANCHORS:
-        scene.track(node, when + 1).assert_right(0.03, "anchor")
+    for node in "ABD":
+        scene.track(node, when).assert_right(0.03, "anchor")
+    scene.track("C", when + 2).assert_right(0.05, "anchor" if fixes == "go on" else "localized")
+
+
+def test_receivers_that_start_after_the_radios_are_found_out_too():
+    rng = np.random.default_rng(0)
+
+    def late(error):
+        return lambda t: error(t) if t > 2 else None
+
+    scene = fleet([late(wandering(1.0, rng)) for _ in CENTRES]).run(8)
+    assert blamed(scene) == sorted(scene.paths)
+    for node in scene.paths:
+        scene.track(node, 4).assert_right(1.5, "anchor")

@@ -108,8 +108,8 @@ def _add_errors(world: World, radios: Ints, links: Ints) -> None:
 def _slack(world: World, links: Ints, residuals: Floats) -> Floats:
     """The variance by which each reading may miss because a new receiver is worse than it says.
 
-    Such a receiver upsets most of its links, and an obstacle only a few. The links of a body whose
-    fix has jumped get none, since it may really have moved.
+    Such a receiver upsets most of its links, and an obstacle only a few. And its error is there
+    from the start, so a link that fitted and then leaps is not excused: the body has moved.
     """
     if not world.fixes:
         return np.zeros(len(links))
@@ -119,7 +119,8 @@ def _slack(world: World, links: Ints, residuals: Floats) -> Floats:
         own = (ends == body).any(axis=1) & np.isfinite(misses)
         shown = 3 * median(misses[own]) if np.count_nonzero(own) > world.dim + 1 else np.inf
         slack[own] += min(shown, UNCHECKED_FIX) ** 2
-    return slack[links] * ~world.nodes.fix_miss[ends[links]].any(axis=(1, 2))
+    earlier, used = world.links.miss[links], world.links.bad[links] < 0.5
+    return np.minimum(slack[links], np.where(earlier == 0, np.inf, used * (3 * earlier) ** 2))
 
 
 def _model_errors(world: World, factor: MovingRangeFactor) -> Floats:

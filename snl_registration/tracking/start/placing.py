@@ -144,6 +144,7 @@ def drop(world: World, rows: Ints, contradicted: bool = False) -> None:
     touched = own[links.ends[:, 0]] | own[links.ends[:, 1]]
     proven = lasted and (links.bad[touched & world.fresh_links()] < 0.5).any()
     forget_biases(world, touched)
+    links.miss[touched & (links.bad < 0.5)] = 0
     links.bad[touched], links.residual[touched] = 0, np.nan
     assign_heights(world, rows)
     # In a free frame, one body that is left vouches for nothing.
