@@ -108,9 +108,9 @@ class Watchdog:
                 drop(world, np.flatnonzero(world.followed))
             vouched = codes <= (Status.ANCHOR if side_is_open(world) else Status.LOCALIZED).code
         elif Status.RELATIVE in solution.status:
-            vouched = (codes == Status.RELATIVE.code) & self._enter_free_frame(
-                world, rows, solution
-            )
+            group = rows[(codes <= Status.RELATIVE.code) & (rows > 0)]
+            entered = _make_room(world, group) and self._enter_free_frame(world, rows, solution)
+            vouched = (codes == Status.RELATIVE.code) & entered
         else:
             vouched = (codes == Status.ANCHOR.code) & (world.frame is None)
         overruled = (
@@ -164,6 +164,23 @@ class Watchdog:
         world.frame = Frame(solution.freedom, anchors, handed=False)
         world.nodes.driven[:] = False
         return True
+
+
+def _make_room(world: World, group: Ints) -> bool:
+    """Whether a layout of these bodies may join the tracks of a free frame.
+
+    If they share too few bodies to fix its mirror image, only a larger one may, and the tracks
+    outside it end.
+    """
+    if world.frame is None or world.frame.handed:
+        return True
+    tracks, group = world.nodes.tracked & ~world.foreign, group[~world.foreign[group]]
+    others = np.setdiff1d(np.flatnonzero(world.followed), group)
+    if not len(others) or np.count_nonzero(tracks[group]) > world.dim:
+        return True
+    if larger := len(group) > int(tracks.sum()):
+        drop(world, others)
+    return larger
 
 
 def _adrift(world: World, rows: Ints, solution: Solution, current: Mask) -> list[int]:
