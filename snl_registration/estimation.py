@@ -1,6 +1,6 @@
 """The method from end to end, on a network whose nodes can all be given a position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +33,7 @@ from snl_registration.restarts import (
     with_anchors_doubted,
 )
 from snl_registration.solution import Certificate, Rigidity
+from snl_registration.stopwatch import Stopwatch
 
 MOST_UNFOLDINGS = 8
 # Anchors less certain than this, in median ranges, would bend the patches that held them still.
@@ -124,8 +125,9 @@ def _settle_small(context: Context, best: Attempt) -> tuple[Attempt, Assessment]
     found, layouts = explore(context, best)
     if found is not best:
         best, assessment = unfold(context, found)
+    refit = replace(context, stopwatch=Stopwatch()).fit_from  # its time counts once, as assessment
     with context.stopwatch.stage("assess"):
-        return best, without_rivalled(assessment, best.fit, layouts)
+        return best, without_rivalled(assessment, best.fit, layouts, refit)
 
 
 def _is_plain(context: Context, fit: Fit, assessment: Assessment) -> bool:

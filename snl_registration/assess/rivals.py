@@ -1,11 +1,12 @@
 """Withholds the nodes that a whole other layout, which fits about as well, puts elsewhere."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from snl_registration.assess.uniqueness import Assessment
-from snl_registration.numerics.arrays import Floats, Mask
+from snl_registration.numerics.arrays import Floats, Mask, mask_of
 from snl_registration.optimize.fit import MARGIN, Fit
 from snl_registration.optimize.search import resettled, scores
 from snl_registration.optimize.uncertainty import are_distinct, covariances
@@ -14,23 +15,53 @@ from snl_registration.optimize.uncertainty import are_distinct, covariances
 # noise, with these odds of a long outlier.
 QUIETER = 0.5
 BLOCKED_ODDS = 0.05
+# Its odds of outliers suit it too. So this many of the layouts that lose by under so many nats
+# are fitted anew, and learn their own.
+MOST_REFITS = 3
+CLOSE = 3 * MARGIN
+# A refit that needs this much more noise has only taken its own misfit for noise.
+LOUDER = 1.5
 
 
-def without_rivalled(assessment: Assessment, fit: Fit, layouts: Floats) -> Assessment:
+def without_rivalled(
+    assessment: Assessment, fit: Fit, layouts: Floats, refit: Callable[[Floats], Fit]
+) -> Assessment:
     """`layouts` are (k, n, d), in the anchors' frame. Where that is free they are no evidence."""
-    sure, network = assessment.sure.copy(), fit.calibrated.network
+    sure, network = assessment.sure, fit.calibrated.network
     if not (assessment.grounded and sure.any()):
         return assessment
+    spreads = covariances(fit, sure | assessment.held)[sure]
+
+    def moved(others: Floats) -> Mask:
+        return are_distinct((others - fit.positions)[..., sure, :], spreads)
+
     layouts = np.concatenate([[fit.positions], layouts])
-    costs = scores(network, fit.loss, layouts)
-    rivals = layouts[costs < costs[0] + MARGIN]
+    costs, moves = scores(network, fit.loss, layouts), moved(layouts)
+    rivalled = moves[costs < costs[0] + MARGIN].any(axis=0)
     learnt = np.isnan(network.sigmas).all() and fit.noise.redundancy >= 1
     if learnt and QUIETER * fit.noise.typical > fit.noise.least:
         others, theirs = _with_less_noise(fit, layouts, sure)
-        rivals = np.concatenate([rivals, others[theirs < costs[0] + MARGIN]])
-    spreads = covariances(fit, sure | assessment.held)[sure]
-    sure[sure] = ~are_distinct((rivals - fit.positions)[:, sure], spreads).any(axis=0)
-    return replace(assessment, sure=sure)
+        rivalled |= moved(others[theirs < costs[0] + MARGIN]).any(axis=0)
+    close = np.argsort(costs, kind="stable")[: np.count_nonzero(costs < costs[0] + CLOSE)]
+    for _ in range(MOST_REFITS):
+        close = close[moves[close][:, ~rivalled].any(axis=1)]
+        if not len(close):
+            break
+        rival = refit(layouts[close[0]])
+        # Those that move the same nodes would say no more.
+        close = close[(moves[close] != moves[close[0]])[:, ~rivalled].any(axis=1)]
+        if _contends(rival, fit):
+            rivalled |= moved(rival.positions)
+    return replace(assessment, sure=mask_of(np.flatnonzero(sure)[~rivalled], network.size))
+
+
+def _contends(rival: Fit, fit: Fit) -> bool:
+    """Whether a refit does about as well, without giving up an anchor or inflating the noise."""
+    return bool(
+        (rival.network.priors.anchored >= fit.network.priors.anchored).all()
+        and rival.noise.typical <= LOUDER * fit.noise.typical
+        and rival.restricted_cost < fit.restricted_cost + MARGIN
+    )
 
 
 def _with_less_noise(fit: Fit, layouts: Floats, sure: Mask) -> tuple[Floats, Floats]:

@@ -136,8 +136,8 @@ def test_a_whole_layout_that_fits_as_well_withholds_the_nodes_that_it_moves():
     context, truth = context_of(flap(0, []))
     fit, anchored = context.fit_from(truth), context.network.priors.anchored
     everyone, folded = Assessment(~anchored, True, anchored), folded_fit(context, truth).positions
-    assert without_rivalled(everyone, fit, np.array([2 * folded])).sure.sum() == 38
-    assert without_rivalled(everyone, fit, np.array([folded])).sure.sum() == 38 - 9
+    for layout, left in ((2 * folded, 38), (folded, 38 - 9)):
+        assert without_rivalled(everyone, fit, layout[None], context.fit_from).sure.sum() == left
 
 
 def test_a_fit_opens_a_small_fold_with_no_further_start():
@@ -188,13 +188,30 @@ def test_a_later_assessment_examines_only_the_groups_that_have_changed():
     assert context.budget.left < left
 
 
-def test_a_layout_that_takes_outliers_for_noise_must_beat_its_quieter_rivals(monkeypatch):
-    net = simulate(49, 10, 4, 50, size=100, noise=0.1, blocked=0.1)
+def small_and_blocked(seed):
+    return simulate(seed, 10, 4, 50, size=100, noise=0.1, blocked=0.1)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kept", "checks"),
+    [(49, 4, ["QUIETER", "MOST_REFITS"]), (433, 0, ["QUIETER"]), (394, 4, ["MOST_REFITS"])],
+    ids=["either", "under less noise", "under their own odds"],
+)
+def test_a_layout_whose_noise_model_suits_it_must_beat_its_rivals(monkeypatch, seed, kept, checks):
+    net = small_and_blocked(seed)
     solution = solve(net)
     assert far_off(solution, net) == 0
-    assert having(solution, "localized").any()
-    monkeypatch.setattr("snl_registration.assess.rivals.QUIETER", 0)
+    assert having(solution, "localized").sum() >= kept
+    for check in checks:
+        monkeypatch.setattr(f"snl_registration.assess.rivals.{check}", 0)
     assert far_off(solve(net), net) > 0
+
+
+def test_a_refit_that_takes_its_misfit_for_noise_withholds_nothing(monkeypatch):
+    net = small_and_blocked(49)
+    assert having(solve(net), "localized").any()
+    monkeypatch.setattr("snl_registration.assess.rivals.LOUDER", np.inf)
+    assert not having(solve(net), "localized").any()
 
 
 def test_a_noisy_component_is_not_withheld_for_easing_without_its_doubtful_neighbours():
