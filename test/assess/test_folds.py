@@ -201,7 +201,7 @@ def test_a_layout_whose_noise_model_suits_it_must_beat_its_rivals(monkeypatch, s
     net = small_and_blocked(seed)
     solution = solve(net)
     assert far_off(solution, net) == 0
-    assert having(solution, "localized").sum() >= kept
+    assert having(solution, "localized").sum() == kept
     for check in checks:
         monkeypatch.setattr(f"snl_registration.assess.rivals.{check}", 0)
     assert far_off(solve(net), net) > 0
