@@ -12,6 +12,7 @@ from threading import current_thread, main_thread
 from types import ModuleType
 
 from snl_registration.errors import InputError
+from snl_registration.numerics.threads import one_blas_thread
 
 # Each is a module with `add_arguments(parser)` and `run(arguments) -> int`. Its docstring is its
 # help: a summary, and then examples, one a line.
@@ -24,7 +25,7 @@ def main(words: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         arguments = _parser().parse_args(words)
-        with _unwinding_on_signals():
+        with _unwinding_on_signals(), one_blas_thread():
             return int(_load()[arguments.command].run(arguments))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""Keeps OpenBLAS on one thread during a solve.
+"""Keeps OpenBLAS on one thread during a solve, an update or a whole program.
 
 The matrices are small or sparse, so more threads gain nothing. They wait for each other by
 spinning, which makes a solve several times slower when another program needs a core.

@@ -12,10 +12,12 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from snl_registration.errors import InputError
+from snl_registration.numerics.threads import one_blas_thread
 
 STOP_CHECK = 0.3  # s that Ctrl-C may wait while the node is idle
 
 
+@one_blas_thread()
 def run(make_node: Callable[[Sequence[str]], Node], args: Sequence[str] | None = None) -> int:
     """Makes a node from its command line, and spins it until SIGINT or SIGTERM.
 

@@ -13,6 +13,7 @@ from snl_registration.errors import InputError
 from snl_registration.io.geodesy import LocalFrame
 from snl_registration.io.inputs.calibration import SavedCalibration
 from snl_registration.numerics.arrays import Floats, Ints, Mask, NodeId
+from snl_registration.numerics.threads import one_blas_thread
 from snl_registration.tracking.buffer import BAD_RANGE, LONGEST_RANGE, SELF_RANGE, TOO_MANY_NODES
 from snl_registration.tracking.fixes import Fix, Latches, usable_covariance
 from snl_registration.tracking.odometry import JUMPED
@@ -131,6 +132,7 @@ class Tracker:
             self.reject(fault)
         self.accepted["odometry"] += fault in ("", JUMPED)
 
+    @one_blas_thread()
     def update(self, now: float) -> State:
         """The state at `now`, from what was added so far. The same calls give the same result."""
         if not abs(now) < -NEVER / 10:
